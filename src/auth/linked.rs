@@ -1,0 +1,165 @@
+//! Step 7: every resource that a request names must be in a tenant that it has a token for.
+
+use http::request::Parts;
+use http::{HeaderMap, header};
+
+use super::linked_body::{BodyPath, scan};
+use super::{BodySource, Identity, Owners};
+use crate::error::{Code, Refusal};
+use crate::issuer::same_tenant;
+use crate::route::{PathPattern, read_path};
+use crate::text::{fold_case, quote};
+
+pub(crate) struct Linked {
+    body: Vec<BodyPath>,
+    query: Vec<String>,
+    headers: Vec<String>,
+    /// Has exactly one capture.
+    resource: PathPattern,
+}
+
+type Visit<'a> = &'a mut dyn FnMut(&str) -> Result<(), Refusal>;
+
+impl Linked {
+    pub(crate) fn new(body: Vec<BodyPath>, query: &[String], headers: &[String], resource: PathPattern) -> Self {
+        let folded = |names: &[String]| names.iter().map(|name| fold_name(name)).collect();
+        Self { body, query: folded(query), headers: folded(headers), resource }
+    }
+
+    pub(super) async fn check(
+        &self,
+        request: &Parts,
+        body: &mut impl BodySource,
+        owners: &Owners,
+        identity: &Identity<'_>,
+    ) -> Result<(), Refusal> {
+        let mut check_owner = |key: &str| {
+            let has_token = |owner: &str| {
+                identity.callers().any(|caller| caller.tenant().is_some_and(|tenant| same_tenant(tenant, owner)))
+            };
+            // The message is the same for an unknown resource, so it does not reveal which exist.
+            match owners.of(key).is_some_and(|mut owners| owners.any(has_token)) {
+                true => Ok(()),
+                false => Err(Code::LinkedTenantUnauthorized.because(format!(
+                    "The request links to a resource in {} but has no token from a tenant that manages it",
+                    quote(key)
+                ))),
+            }
+        };
+        self.scan_head(request, &mut check_owner)?;
+        if self.reads_body(&request.headers) {
+            self.scan_body(&request.headers, &body.read_whole().await?, &mut check_owner)?;
+        }
+        Ok(())
+    }
+
+    /// Calls `visit` with the key in `owners` of each resource in the query and headers.
+    pub(crate) fn scan_head(&self, request: &Parts, visit: Visit<'_>) -> Result<(), Refusal> {
+        let query = request.uri.query().filter(|_| !self.query.is_empty()).unwrap_or_default();
+        // Some backends also split a query at `;`.
+        let at_semicolons = query.contains(';').then(|| query.replace(';', "&"));
+        for query in std::iter::once(query).chain(at_semicolons.as_deref()) {
+            for (name, value) in form_urlencoded::parse(query.as_bytes()) {
+                let without_index = name.split('[').next().unwrap_or_default();
+                if self.query.contains(&fold_name(&name)) || self.query.contains(&fold_name(without_index)) {
+                    self.scan_list(&value, visit)?;
+                }
+            }
+        }
+        for (name, value) in request.headers.iter().filter(|_| !self.headers.is_empty()) {
+            if self.headers.contains(&fold_name(name.as_str())) {
+                self.scan_list(
+                    value.to_str().map_err(|_| invalid("A linked resource id in a header is not ASCII"))?,
+                    visit,
+                )?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Many frameworks read a form's fields as if they were in the query.
+    fn reads_body(&self, headers: &HeaderMap) -> bool {
+        let is_form = |kind: &http::HeaderValue| {
+            let kind = String::from_utf8_lossy(kind.as_bytes()).to_ascii_lowercase();
+            kind.contains("x-www-form-urlencoded") || kind.contains("multipart/")
+        };
+        !self.body.is_empty() || (!self.query.is_empty() && headers.get_all(header::CONTENT_TYPE).iter().any(is_form))
+    }
+
+    pub(crate) fn scan_body(&self, headers: &HeaderMap, body: &[u8], visit: Visit<'_>) -> Result<(), Refusal> {
+        if body.is_empty() {
+            return Ok(());
+        }
+        if headers
+            .get_all(header::CONTENT_ENCODING)
+            .iter()
+            .any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"identity"))
+        {
+            return Err(invalid("A compressed body cannot be inspected for linked resources"));
+        }
+        let mut kinds = headers.get_all(header::CONTENT_TYPE).iter();
+        let readable = match (kinds.next(), kinds.next()) {
+            (Some(kind), None) => kind.to_str().is_ok_and(is_utf8_json),
+            // Some backends take an untyped body for a form, whose fields could hide in a string.
+            (None, _) => !body.contains(&b'='),
+            (Some(_), Some(_)) => false,
+        };
+        if !readable {
+            return Err(invalid(
+                "The body must have the one Content-Type application/json in UTF-8, so that it can be inspected",
+            ));
+        }
+        scan(body, &self.body, &mut |id| visit(&self.owner_key(id)?))
+    }
+
+    /// A backend may read a value whole, or as a list.
+    fn scan_list(&self, value: &str, visit: Visit<'_>) -> Result<(), Refusal> {
+        visit(&self.owner_key(value.split(',').next().unwrap_or_default())?)?;
+        if value.contains(',') {
+            for item in value.split(',').skip(1).filter(|item| item.contains(['/', '\\', '%'])) {
+                visit(&self.owner_key(item.trim_ascii())?)?;
+            }
+            visit(&self.owner_key(value)?)?;
+        }
+        Ok(())
+    }
+
+    fn owner_key(&self, id: &str) -> Result<String, Refusal> {
+        let fault =
+            |fault: &str| Code::LinkedResourceInvalid.because(format!("The linked resource id {} {fault}", quote(id)));
+        // URL parsers drop tabs and newlines, and end the path at `?` or `#`.
+        if id.contains(|letter: char| letter.is_control() || letter == '?' || letter == '#') {
+            return Err(fault("has a control character, ? or #"));
+        }
+        let captures = read_path(id, |segments| self.resource.captures(segments)).map_err(fault)?;
+        captures
+            .and_then(|mut captures| captures.pop())
+            .ok_or_else(|| fault(&format!("does not match {}", self.resource.text)))
+    }
+}
+
+/// Backends variously ignore case, and take `source_id`, `source-id` and `sourceId` for one name.
+pub(super) fn fold_name(name: &str) -> String {
+    fold_case(name.split('\0').next().unwrap_or_default()).replace(['_', '-', '.', ' '], "")
+}
+
+pub(super) fn invalid(reason: &'static str) -> Refusal {
+    Code::LinkedResourceInvalid.because(reason)
+}
+
+fn is_utf8_json(content_type: &str) -> bool {
+    let content_type = content_type.to_ascii_lowercase();
+    let mut parts = content_type.split(';').map(str::trim);
+    let media = parts.next().unwrap_or_default();
+    let is_json = matches!(media, "application/json" | "text/json")
+        || (media.starts_with("application/") && media.ends_with("+json"));
+    let other_charset = |part: &str| {
+        part.contains("charset") && !matches!(part.replace([' ', '"'], "").as_str(), "charset=utf-8" | "charset=utf8")
+    };
+    // Some frameworks only search the header for a form's type.
+    is_json
+        && !content_type.contains(',')
+        && !content_type.contains("urlencoded")
+        && !content_type.contains("multipart")
+        && !parts.any(other_charset)
+}

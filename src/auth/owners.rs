@@ -1,0 +1,69 @@
+//! Which tenants may manage a resource.
+
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use crate::text::sha256;
+
+/// The config's `owners` and its `owners_file`. No id is in both.
+#[derive(Default)]
+pub(crate) struct Owners {
+    pub(crate) inline: OwnerTable,
+    pub(crate) file: Arc<OwnerTable>,
+}
+
+/// Two allocations however many ids it holds, so a million cost about 90 MB and are freed at once.
+#[derive(Default)]
+pub(crate) struct OwnerTable {
+    /// From half of an id's SHA-256 to where its line in `tenants` starts and ends.
+    by_id: HashMap<[u8; 16], (u32, u32)>,
+    /// Each id's tenants, each followed by a newline.
+    tenants: String,
+}
+
+impl Owners {
+    pub(crate) fn of(&self, id: &str) -> Option<impl Iterator<Item = &str> + use<'_>> {
+        let key = key(id);
+        Some(self.inline.find(&key).or_else(|| self.file.find(&key))?.split_terminator('\n'))
+    }
+
+    pub(crate) fn count(&self) -> usize {
+        self.inline.by_id.len() + self.file.by_id.len()
+    }
+}
+
+impl OwnerTable {
+    pub(crate) fn insert(&mut self, id: &str, tenants: &[String]) -> Result<(), &'static str> {
+        if id.is_empty()
+            || tenants.iter().any(|tenant| tenant.is_empty() || tenant == "*" || tenant.contains([',', ' ', '\n']))
+        {
+            return Err("needs a list of single tenant ids");
+        }
+        let Entry::Vacant(entry) = self.by_id.entry(key(id)) else {
+            return Err("is listed twice (ids ignore case)");
+        };
+        let offset = |text: &String| u32::try_from(text.len()).map_err(|_| "does not fit: there are too many owners");
+        let start = offset(&self.tenants)?;
+        for tenant in tenants {
+            self.tenants.extend(tenant.chars().map(|letter| letter.to_ascii_lowercase()).chain(['\n']));
+        }
+        entry.insert((start, offset(&self.tenants)?));
+        Ok(())
+    }
+
+    pub(crate) fn contains(&self, id: &str) -> bool {
+        self.by_id.contains_key(&key(id))
+    }
+
+    fn find(&self, key: &[u8; 16]) -> Option<&str> {
+        let (start, end) = self.by_id.get(key)?;
+        self.tenants.get(*start as usize..*end as usize)
+    }
+}
+
+fn key(id: &str) -> [u8; 16] {
+    let digest = sha256(id.to_ascii_lowercase().as_bytes());
+    std::array::from_fn(|place| digest[place])
+}

@@ -1,0 +1,184 @@
+//! A route's compiled `auth` rules, and step 6 of the decision.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use super::{HmacKeys, Linked, Owners, TokenSource, principal};
+use crate::error::{Code, Refusal};
+use crate::issuer::{Issuer, Tenants, same_tenant};
+use crate::jose::Claims;
+use crate::route::Target;
+use crate::text::{fits_a_challenge, is_plain_id, quote, quote_all};
+
+pub(crate) enum Access {
+    Public,
+    Protected(Box<Policy>),
+}
+
+pub(crate) struct Policy {
+    pub(crate) report_only: bool,
+    pub(crate) issuers: Vec<Arc<Issuer>>,
+    pub(crate) audiences: Vec<Audience>,
+    pub(crate) tenants: TenantRule,
+    pub(crate) owner: Option<OwnerRule>,
+    pub(crate) scopes: Vec<String>,
+    pub(crate) roles: Vec<String>,
+    pub(crate) app_roles: Vec<String>,
+    pub(crate) claims: Vec<(String, Vec<String>)>,
+    pub(crate) token_sources: Vec<TokenSource>,
+    pub(crate) hmac_keys: Option<HmacKeys>,
+    pub(crate) auxiliary_min: usize,
+    pub(crate) auxiliary_max: usize,
+    pub(crate) auxiliary_tenants: TenantRule,
+    pub(crate) trusted_clients: Vec<String>,
+    pub(crate) linked: Option<Linked>,
+    pub(crate) close_websockets_at_expiry: bool,
+}
+
+pub(crate) enum Audience {
+    Exact(String),
+    /// The text before and after `{host}`.
+    AroundHost(String, String),
+}
+
+pub(crate) struct TenantRule {
+    pub(crate) listed: Tenants,
+    /// Path captures that each allow the tenant they hold, by their place.
+    pub(crate) captures: Vec<usize>,
+}
+
+pub(crate) enum OwnerRule {
+    Capture(usize),
+    Host,
+    Literal(String),
+}
+
+impl Access {
+    pub(crate) fn policy(&self) -> Option<&Policy> {
+        match self {
+            Self::Public => None,
+            Self::Protected(policy) => Some(policy),
+        }
+    }
+}
+
+impl Policy {
+    /// At most one entry can match: the config is refused otherwise.
+    pub(crate) fn issuer_of(&self, claims: &Claims) -> Option<&Issuer> {
+        self.issuers.iter().find(|issuer| issuer.issued(claims)).map(Arc::as_ref)
+    }
+
+    /// The key in `owners` that this request is about.
+    pub(crate) fn owner_id<'a>(&'a self, target: &'a Target) -> Option<&'a str> {
+        Some(match self.owner.as_ref()? {
+            OwnerRule::Capture(place) => target.captures.get(*place).map_or("", String::as_str),
+            OwnerRule::Host => target.host.name(),
+            OwnerRule::Literal(id) => id,
+        })
+    }
+
+    /// The tenant that a primary token must come from, if there is only one.
+    pub(crate) fn expected_tenant<'a>(&'a self, target: &'a Target, owners: &'a Owners) -> Option<&'a str> {
+        let tenant = match (self.owner_id(target), self.tenants.captures.as_slice()) {
+            (Some(id), _) => {
+                let mut allowed = owners.of(id)?.filter(|owner| self.tenants.allows(Some(owner), target));
+                allowed.next().filter(|_| allowed.next().is_none())
+            }
+            (None, []) => self.tenants.listed.single(),
+            (None, [place]) if matches!(&self.tenants.listed, Tenants::Listed(ids) if ids.is_empty()) => {
+                target.captures.get(*place).map(String::as_str)
+            }
+            (None, _) => None,
+        };
+        tenant.filter(|tenant| is_plain_id(tenant))
+    }
+
+    /// The audience that a challenge names: the request's own base URL if that is one, else the first.
+    pub(crate) fn resource(&self, host: &str) -> Option<Cow<'_, str>> {
+        let is_base_url =
+            |text: &Cow<'_, str>| text.strip_prefix("https://").map(|rest| rest.trim_end_matches('/')) == Some(host);
+        let mut audiences = self.audiences.iter().map(|audience| audience.for_host(host));
+        audiences.clone().find(is_base_url).or_else(|| audiences.next()).filter(|text| fits_a_challenge(text))
+    }
+
+    pub(super) fn check_permissions(&self, claims: &Claims) -> Result<(), Refusal> {
+        if self.app_roles.is_empty() {
+            self.check_scopes_and_roles(claims)?;
+        } else {
+            let has_other_rules = !self.scopes.is_empty() || !self.roles.is_empty();
+            if principal::is_app_only(claims) {
+                let by_other_rules = || has_other_rules && self.check_scopes_and_roles(claims).is_ok();
+                if !has_any_role(claims, &self.app_roles) && !by_other_rules() {
+                    return Err(needs_role(&self.app_roles));
+                }
+            } else if has_other_rules {
+                self.check_scopes_and_roles(claims)?;
+            } else {
+                return Err(Code::InsufficientAccess.because("This route admits only app-only tokens"));
+            }
+        }
+        for (name, allowed) in &self.claims {
+            let mut values = claims.named(name).into_iter().flat_map(|claim| claim.values());
+            if !values.any(|value| allowed.iter().any(|own| own == value)) {
+                let refusal =
+                    Code::InsufficientAccess.because(format!("The claim {} has no accepted value", quote(name)));
+                return Err(refusal.caused_by(format_args!("the route accepts {}", quote_all(allowed))));
+            }
+        }
+        Ok(())
+    }
+
+    fn check_scopes_and_roles(&self, claims: &Claims) -> Result<(), Refusal> {
+        if let Some(missing) = self.scopes.iter().find(|scope| !principal::scopes(claims).any(|own| own == *scope)) {
+            return Err(Code::InsufficientScope.because(format!("The token lacks the scope {}", quote(missing))));
+        }
+        match self.roles.is_empty() || has_any_role(claims, &self.roles) {
+            true => Ok(()),
+            false => Err(needs_role(&self.roles)),
+        }
+    }
+}
+
+fn has_any_role(claims: &Claims, roles: &[String]) -> bool {
+    principal::roles(claims).any(|own| roles.iter().any(|role| role == own))
+}
+
+fn needs_role(roles: &[String]) -> Refusal {
+    Code::InsufficientAccess.because(format!("The token needs one of the roles {}", quote_all(roles)))
+}
+
+impl Audience {
+    pub(crate) fn new(text: &str) -> Self {
+        match text.split_once("{host}") {
+            Some((before, after)) => Self::AroundHost(before.into(), after.into()),
+            None => Self::Exact(text.into()),
+        }
+    }
+
+    pub(super) fn matches(&self, found: &str, host: &str) -> bool {
+        match self {
+            Self::Exact(own) => own == found,
+            Self::AroundHost(before, after) => {
+                found.strip_prefix(before).and_then(|rest| rest.strip_suffix(after)) == Some(host)
+            }
+        }
+    }
+
+    pub(crate) fn for_host(&self, host: &str) -> Cow<'_, str> {
+        match self {
+            Self::Exact(own) => own.into(),
+            Self::AroundHost(before, after) => format!("{before}{host}{after}").into(),
+        }
+    }
+}
+
+impl TenantRule {
+    pub(crate) fn is_any(&self) -> bool {
+        matches!(self.listed, Tenants::Any)
+    }
+
+    pub(super) fn allows(&self, tenant: Option<&str>, target: &Target) -> bool {
+        let mut captured = self.captures.iter().filter_map(|place| target.captures.get(*place));
+        self.listed.allows(tenant) || tenant.is_some_and(|tenant| captured.any(|own| same_tenant(own, tenant)))
+    }
+}

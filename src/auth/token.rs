@@ -1,0 +1,209 @@
+//! Step 3: the checks on one token.
+
+use std::sync::Arc;
+
+use super::cache::Verified;
+use super::credentials::{Presented, Scheme};
+use super::{Caller, Check, Decision, Policy, Trace, principal};
+use crate::error::{Code, Refusal, Slot};
+use crate::issuer::{Issuer, same_tenant};
+use crate::jose::{self, Claims, Jws, Known};
+use crate::telemetry::metrics;
+use crate::text::{format_time, is_plain_id, quote, quote_all, sha256};
+
+impl Decision<'_> {
+    pub(super) async fn check_token<'p>(
+        &self,
+        policy: &'p Policy,
+        slot: Slot,
+        presented: &Presented<'_>,
+        trace: &mut Trace,
+    ) -> Result<Caller<'p>, Refusal> {
+        trace.enter(Some(slot), Check::Format);
+        self.check_presentation(presented).map_err(|refusal| refusal.of_token(slot))?;
+        let digest = sha256(&presented.token);
+        let cached = self
+            .cache
+            .find(&digest)
+            .filter(|_| !trace.is_on())
+            .and_then(|entry| Some((self.still_verified(policy, &entry)?, entry)));
+        metrics().count_cache_lookup(cached.is_some());
+        let (issuer, verified) = match cached {
+            Some(hit) => hit,
+            None => {
+                let (issuer, verified) = Box::pin(self.verify(policy, slot, &presented.token, trace)).await?;
+                self.cache.insert(digest, verified.clone());
+                (issuer, verified)
+            }
+        };
+        let Verified { token, opened_by, .. } = verified;
+        match self.check_claims(policy, slot, &token, issuer, trace) {
+            Ok(()) => Ok(Caller::Token(token, issuer)),
+            Err(refusal) => {
+                Err(blame(conceal(refusal, opened_by.is_some()), slot, &token.claims, issuer.tenant(&token.claims)))
+            }
+        }
+    }
+
+    fn check_presentation(&self, presented: &Presented<'_>) -> Result<(), Refusal> {
+        let limit = self.trust.token_limit;
+        match presented.scheme {
+            _ if presented.token.len() > limit => {
+                Err(Code::TokenMalformed.because(format!("The token is longer than {limit} bytes")))
+            }
+            Scheme::Bearer => Ok(()),
+            Scheme::EncryptedBearer if jose::is_encrypted(&presented.token) => Ok(()),
+            Scheme::EncryptedBearer => {
+                Err(Code::TokenMalformed.because("An EncryptedBearer token must be a five-part JWE"))
+            }
+            Scheme::Hmac | Scheme::Other => {
+                Err(Code::TokenMalformed.because("The token must follow the scheme Bearer or EncryptedBearer"))
+            }
+        }
+    }
+
+    fn still_verified<'p>(&self, policy: &'p Policy, entry: &Verified) -> Option<&'p Issuer> {
+        let Jws { claims, algorithm, .. } = &*entry.token;
+        let issuer = policy.issuer_of(claims)?;
+        let still_opens =
+            entry.opened_by.is_none_or(|print| self.trust.decryption_keys.iter().any(|key| key.print == print));
+        (still_opens && issuer.still_trusts(&entry.signed_by, *algorithm, claims)).then_some(issuer)
+    }
+
+    /// Format, issuer, key and signature.
+    async fn verify<'p>(
+        &self,
+        policy: &'p Policy,
+        slot: Slot,
+        token: &[u8],
+        trace: &mut Trace,
+    ) -> Result<(&'p Issuer, Verified), Refusal> {
+        let unread = |refusal: Refusal| refusal.of_token(slot);
+        let compact = str::from_utf8(token).map_err(|_| unread(Code::TokenMalformed.into()))?;
+        let (plaintext, opened_by) = if jose::is_encrypted(token) {
+            let opened =
+                self.decryptor.decrypt(compact, &self.trust.decryption_keys, self.trust.token_limit, self.peer);
+            Some(opened.await.map_err(unread)?).unzip()
+        } else {
+            (None, None)
+        };
+        let (token, parts) = Jws::parse(plaintext.as_deref().map_or(compact, str::trim_ascii)).map_err(unread)?;
+        let token = Arc::new(token);
+        trace.saw(slot, &token, &parts);
+        let claims = &token.claims;
+        let refuse = |refusal, tenant| blame(conceal(refusal, opened_by.is_some()), slot, claims, tenant);
+
+        trace.enter(Some(slot), Check::Issuer);
+        let issuer = policy
+            .issuer_of(claims)
+            .ok_or_else(|| refuse(self.unknown_issuer(policy, claims), claims.text(Known::Tid)))?;
+
+        trace.enter(Some(slot), Check::Key);
+        let outcome = issuer.verify(&parts, claims).await;
+        if outcome.as_ref().err().is_none_or(|refusal| refusal.code == Code::SignatureInvalid) {
+            trace.enter(Some(slot), Check::Signature);
+        }
+        let signed_by = outcome.map_err(|refusal| refuse(refusal, issuer.tenant(claims)))?;
+        Ok((issuer, Verified { token, signed_by, opened_by }))
+    }
+
+    fn unknown_issuer(&self, policy: &Policy, claims: &Claims) -> Refusal {
+        let iss = claims.text(Known::Iss).unwrap_or_default();
+        let has_shape = |issuer: &Arc<Issuer>| issuer.patterns.iter().any(|pattern| pattern.tenant_in(iss).is_some());
+        if policy.issuers.iter().any(has_shape) {
+            return Code::IssuerNotAllowed
+                .because(format!("The issuer {} does not name the token's own tenant", quote(iss)));
+        }
+        let refusal = Code::IssuerNotAllowed.because(format!("The issuer {} is not trusted here", quote(iss)));
+        match self.trust.issuers.iter().any(|issuer| issuer.issued(claims) || has_shape(issuer)) {
+            true => refusal,
+            false => refusal.in_dialect("Jwt issuer is not configured"),
+        }
+    }
+
+    /// Time, self-issue, audience, tenant and revocation. These are never cached.
+    fn check_claims(
+        &self,
+        policy: &Policy,
+        slot: Slot,
+        token: &Jws,
+        issuer: &Issuer,
+        trace: &mut Trace,
+    ) -> Result<(), Refusal> {
+        let claims = &token.claims;
+        trace.enter(Some(slot), Check::Time);
+        let expires = token.expires.ok_or(Code::ExpiryMissing)?;
+        if expires + issuer.clock_skew <= self.now {
+            return Err(Code::TokenExpired.because(format!("The token expired at {}", format_time(expires))));
+        }
+        if let Some(start) = token.not_before.filter(|start| start - issuer.clock_skew > self.now) {
+            return Err(Code::TokenNotYetValid.because(format!("The token is not valid before {}", format_time(start))));
+        }
+
+        trace.enter(Some(slot), Check::SelfIssue);
+        let iss = claims.text(Known::Iss).unwrap_or_default();
+        if principal::is_email(iss) && claims.text(Known::Sub) != Some(iss) {
+            return Err(Code::NotSelfIssued.into());
+        }
+
+        trace.enter(Some(slot), Check::Audience);
+        let audiences = || claims.known(Known::Aud).into_iter().flat_map(|claim| claim.values());
+        let host = self.target.host.as_sent();
+        if !audiences().any(|found| policy.audiences.iter().any(|audience| audience.matches(found, host))) {
+            let expected = quote_all(policy.audiences.iter().map(|audience| audience.for_host(host)));
+            let refusal = Code::AudienceNotAllowed
+                .because(format!("The audience {} is not accepted here", quote_all(audiences())));
+            return Err(refusal.caused_by(format_args!("the route accepts {expected}")));
+        }
+
+        trace.enter(Some(slot), Check::Tenant);
+        let tenant = issuer.tenant(claims);
+        if !issuer.tenants.allows(tenant) {
+            return Err(wrong_tenant(tenant, "is not one that its issuer may speak for"));
+        }
+        self.check_route_tenant(policy, slot, tenant)?;
+
+        trace.enter(Some(slot), Check::Revocation);
+        self.revoked.check(claims, token.issued)
+    }
+
+    /// An unknown owner passes here. It is refused later, once the primary has proved valid.
+    pub(super) fn check_route_tenant(&self, policy: &Policy, slot: Slot, tenant: Option<&str>) -> Result<(), Refusal> {
+        let rule = if slot == Slot::Primary { &policy.tenants } else { &policy.auxiliary_tenants };
+        if !rule.allows(tenant, self.target) {
+            return Err(wrong_tenant(tenant, "is not allowed here"));
+        }
+        let owners =
+            policy.owner_id(self.target).filter(|_| slot == Slot::Primary).and_then(|id| self.trust.owners.of(id));
+        match owners
+            .is_none_or(|mut owners| tenant.is_some_and(|tenant| owners.any(|owner| same_tenant(owner, tenant))))
+        {
+            true => Ok(()),
+            false => Err(wrong_tenant(tenant, "does not manage this resource")),
+        }
+    }
+}
+
+fn wrong_tenant(tenant: Option<&str>, fault: &str) -> Refusal {
+    match tenant {
+        Some(tenant) => Code::TenantNotAllowed.because(format!("The tenant {} {fault}", quote(tenant))),
+        None => Code::TenantNotAllowed.because("The token names no tenant"),
+    }
+}
+
+/// The bearer of an encrypted token is not meant to read its claims, so they go only to the log.
+fn conceal(mut refusal: Refusal, encrypted: bool) -> Refusal {
+    if encrypted {
+        let summary = refusal.code.entry().summary;
+        refusal.cause = Some(std::mem::replace(&mut refusal.reason, summary.into()).into_owned());
+    }
+    refusal
+}
+
+/// Says which token failed, and whose it claims to be.
+pub(super) fn blame(mut refusal: Refusal, slot: Slot, claims: &Claims, tenant: Option<&str>) -> Refusal {
+    let plain = |id: Option<&str>| id.filter(|id| is_plain_id(id)).map(str::to_owned);
+    refusal.client = plain(principal::client(claims));
+    refusal.tenant = plain(tenant);
+    refusal.of_token(slot)
+}

@@ -1,0 +1,70 @@
+//! A record of the checks that a decision reached, for `explain`.
+
+use std::sync::Arc;
+
+use crate::error::Slot;
+use crate::jose::{Jws, SignedParts};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Check {
+    Credentials,
+    Format,
+    Issuer,
+    Key,
+    Signature,
+    Time,
+    SelfIssue,
+    Audience,
+    Tenant,
+    Revocation,
+    Hmac,
+    Owner,
+    AuxiliaryCount,
+    Principal,
+    Permissions,
+    Linked,
+}
+
+/// Off by default, when it costs one branch for each check.
+#[derive(Default)]
+pub(crate) struct Trace {
+    on: bool,
+    /// In order. If the decision refused, the last one failed.
+    pub(crate) reached: Vec<(Option<Slot>, Check)>,
+    pub(crate) tokens: Vec<SeenToken>,
+}
+
+pub(crate) struct SeenToken {
+    pub(crate) slot: Slot,
+    pub(crate) token: Arc<Jws>,
+    pub(crate) key_id: Option<String>,
+    pub(crate) has_nonce_header: bool,
+}
+
+impl Trace {
+    pub(crate) fn on() -> Self {
+        Self { on: true, ..Self::default() }
+    }
+
+    /// A traced decision skips the cache, so that a repeated token shows every check.
+    pub(super) fn is_on(&self) -> bool {
+        self.on
+    }
+
+    pub(super) fn enter(&mut self, slot: Option<Slot>, check: Check) {
+        if self.on {
+            self.reached.push((slot, check));
+        }
+    }
+
+    pub(super) fn saw(&mut self, slot: Slot, token: &Arc<Jws>, parts: &SignedParts<'_>) {
+        if self.on {
+            self.tokens.push(SeenToken {
+                slot,
+                token: Arc::clone(token),
+                key_id: parts.key_ids().next().map(str::to_owned),
+                has_nonce_header: parts.header.named("nonce").is_some(),
+            });
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! The common mistakes behind a refusal, by name.
+
+use super::checks::Evidence;
+use crate::auth::{self, SeenToken};
+use crate::config::Rules;
+use crate::error::{Code, Refusal, Slot};
+use crate::jose::{Claims, Known};
+use crate::text::{format_time, quote};
+
+const GRAPH_AUDIENCES: [&str; 2] = ["00000003-0000-0000-c000-000000000000", "https://graph.microsoft.com"];
+/// A token that is out of date by less than this may be a sign of a wrong clock.
+const PLAUSIBLE_DRIFT_SECONDS: f64 = 600.0;
+
+pub(super) fn for_no_route(refusal: &Refusal, rules: &Rules) -> Vec<String> {
+    let routes = rules.routes.iter().zip(rules.table.matchers()).filter(|_| refusal.code == Code::RouteNotFound);
+    routes.take(20).map(|(route, matcher)| format!("Route {} matches {matcher}.", route.name)).collect()
+}
+
+pub(super) fn for_refusal(evidence: &Evidence<'_>) -> Vec<String> {
+    let Some((refusal, slot, seen)) =
+        evidence.refusal.and_then(|refusal| Some((refusal, refusal.slot?, evidence.seen(refusal.slot?)?)))
+    else {
+        return Vec::new();
+    };
+    let claims = &seen.token.claims;
+    let for_the_code = match refusal.code {
+        Code::AudienceNotAllowed => near_audience(claims, &evidence.audiences()),
+        Code::IssuerNotAllowed => near_issuer(claims, evidence),
+        Code::TokenExpired | Code::TokenNotYetValid => clock_drift(seen, evidence.decision.now),
+        Code::TenantNotAllowed => Some(wrong_tenant(evidence, slot)),
+        Code::PrincipalMismatch if !auth::is_app_only(claims) => Some(
+            "A user's tokens match by puid and altsecid, or by oid and home_oid. Where the tokens lack these, set the issuer's principal_claim or the route's auxiliary.trusted_clients.".into(),
+        ),
+        _ => None,
+    };
+    let is_id_token =
+        matches!(refusal.code, Code::AudienceNotAllowed | Code::InsufficientScope | Code::InsufficientAccess)
+            && is_id_token(claims);
+    let of_the_token = [
+        (
+            is_for_graph(seen),
+            "This is a Microsoft Graph token, which only Graph can verify. Request one for this API's own scope, such as api://APP-ID/.default.",
+        ),
+        (
+            is_id_token,
+            "This looks like an ID token, which tells a client who signed in. Send the access token instead.",
+        ),
+    ];
+    of_the_token
+        .into_iter()
+        .filter(|(applies, _)| *applies)
+        .map(|(_, hint)| hint.to_owned())
+        .chain(for_the_code)
+        .collect()
+}
+
+fn audiences(claims: &Claims) -> impl Iterator<Item = &str> {
+    claims.known(Known::Aud).into_iter().flat_map(|claim| claim.values())
+}
+
+fn is_for_graph(seen: &SeenToken) -> bool {
+    seen.has_nonce_header
+        || audiences(&seen.token.claims).any(|audience| GRAPH_AUDIENCES.contains(&audience.trim_end_matches('/')))
+}
+
+fn is_id_token(claims: &Claims) -> bool {
+    let has_any = |names: &[&str]| names.iter().any(|name| claims.named(name).is_some());
+    let describes_a_user = has_any(&["preferred_username", "name", "email"])
+        && auth::client(claims).is_none_or(|client| audiences(claims).any(|own| own == client));
+    auth::scopes(claims).next().is_none() && (has_any(&["nonce", "at_hash", "c_hash"]) || describes_a_user)
+}
+
+fn near_audience(claims: &Claims, expected: &[String]) -> Option<String> {
+    let pairs = audiences(claims).flat_map(|found| expected.iter().map(move |own| (own, differences(found, own))));
+    let (own, differences) = pairs
+        .filter_map(|(own, differences)| Some((own, differences?)))
+        .min_by_key(|(_, differences)| differences.len())?;
+    Some(format!(
+        "The audience differs from {} only by {}. Audiences must match exactly.",
+        quote(own),
+        differences.join(" and ")
+    ))
+}
+
+/// `None` if the two differ by more than spelling.
+fn differences(one: &str, other: &str) -> Option<Vec<&'static str>> {
+    fn parts(text: &str) -> (&str, &str, &str, &str, bool) {
+        let (scheme, rest) = text.split_once("://").unwrap_or(("", text));
+        let trimmed = rest.trim_end_matches('/');
+        let (authority, path) = trimmed.split_once('/').unwrap_or((trimmed, ""));
+        let (host, port) =
+            authority.rsplit_once(':').filter(|(_, port)| port.parse::<u16>().is_ok()).unwrap_or((authority, ""));
+        (scheme, host, port, path, rest.ends_with('/'))
+    }
+    let (one, other) = (parts(one), parts(other));
+    let is_other_scheme = !one.0.eq_ignore_ascii_case(other.0);
+    let kinds = [
+        (one.4 != other.4, "a trailing slash"),
+        (is_other_scheme, "its scheme"),
+        ((one.1, one.3) != (other.1, other.3) || (one.0 != other.0 && !is_other_scheme), "letter case"),
+        (one.2 != other.2, "its port"),
+    ];
+    let kinds: Vec<_> = kinds.into_iter().filter(|(differs, _)| *differs).map(|(_, kind)| kind).collect();
+    (one.1.eq_ignore_ascii_case(other.1) && one.3.eq_ignore_ascii_case(other.3) && !kinds.is_empty()).then_some(kinds)
+}
+
+fn near_issuer(claims: &Claims, evidence: &Evidence<'_>) -> Option<String> {
+    let iss = claims.text(Known::Iss)?;
+    if let Some(entry) = evidence.decision.trust.issuers.iter().find(|issuer| issuer.issued(claims)) {
+        return Some(format!("The entry {} trusts this issuer, but the route does not list that entry.", entry.name));
+    }
+    let tenant = claims.text(Known::Tid).unwrap_or(crate::issuer::TENANT_ID);
+    let expected: Vec<_> = evidence.issuers().map(|own| own.replace(crate::issuer::TENANT_ID, tenant)).collect();
+    if let Some((own, differences)) = expected.iter().find_map(|own| Some((own, differences(iss, own)?))) {
+        return Some(format!(
+            "The issuer differs from {} only by {}. Issuers must match exactly.",
+            quote(own),
+            differences.join(" and ")
+        ));
+    }
+    let version = |iss: &str| if iss.trim_end_matches('/').ends_with("/v2.0") { 2 } else { 1 };
+    let for_this_tenant: Vec<_> = expected
+        .iter()
+        .filter(|own| iss.contains(tenant) && own.to_ascii_lowercase().contains(&tenant.to_ascii_lowercase()))
+        .collect();
+    match for_this_tenant.first() {
+        Some(own) if for_this_tenant.iter().all(|own| version(own) != version(iss)) => Some(format!(
+            "This is a v{} token, and the route trusts the v{} issuer. List both forms in iss, or set requestedAccessTokenVersion in the API's app registration.",
+            version(iss),
+            version(own)
+        )),
+        None if iss.contains(tenant) => {
+            Some(format!("The token is from the wrong tenant: no issuer of this route is for {}.", quote(tenant)))
+        }
+        _ => None,
+    }
+}
+
+fn clock_drift(seen: &SeenToken, now: f64) -> Option<String> {
+    let (early, late) = (seen.token.not_before.unwrap_or(now) - now, now - seen.token.expires?);
+    let fault = match (early > 0.0, late < PLAUSIBLE_DRIFT_SECONDS) {
+        (true, _) => format!("starts in {early:.0} s"),
+        (false, true) => format!("expired only {late:.0} s ago"),
+        (false, false) => return None,
+    };
+    Some(format!("The token {fault}, which suggests clock drift. This machine's clock says {}.", format_time(now)))
+}
+
+fn wrong_tenant(evidence: &Evidence<'_>, slot: Slot) -> String {
+    let decision = evidence.decision;
+    match evidence.policy.expected_tenant(decision.target, &decision.trust.owners).filter(|_| slot == Slot::Primary) {
+        Some(tenant) => format!(
+            "The token is from the wrong tenant. Get one from {tenant}, for example after: az login --tenant {tenant}"
+        ),
+        None => "The token is from the wrong tenant. Get one from a tenant that the failed check expects.".into(),
+    }
+}

@@ -1,0 +1,146 @@
+//! `tenantgate explain`.
+
+mod checks;
+mod hints;
+mod report;
+mod request;
+
+use std::io::IsTerminal;
+use std::net::Ipv4Addr;
+use std::process::ExitCode;
+
+use bytes::Bytes;
+use http::HeaderMap;
+use http::request::Parts;
+
+use self::checks::Evidence;
+use self::report::Report;
+use super::{ConfigFile, Failure, print};
+use crate::auth::{BodySource, Decision, Decryptor, Trace};
+use crate::config::Snapshot;
+use crate::error::Refusal;
+use crate::proxy::{body_too_large, identity_headers};
+use crate::respond::Style;
+use crate::server::{self, find_route};
+use crate::telemetry::log;
+use crate::text::unix_now;
+
+pub(super) const EXAMPLES: &str = "\
+Exits with 0 if the request is admitted, 1 if it is refused, and 2 if it could not be tried.
+It fetches the issuers' keys, but sends nothing to the backend.
+
+Examples:
+  tenantgate explain --config gateway.yaml --token token.txt https://api.example.com/items
+  az account get-access-token --resource api://items --query accessToken -o tsv |
+    tenantgate explain --config gateway.yaml --token - https://api.example.com/items
+  tenantgate explain --config gateway.yaml -X PUT -H @headers.txt --data @vm.json --json URL";
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// The method [default: GET, or POST with --data]
+    #[arg(short = 'X', long = "request", value_name = "METHOD")]
+    method: Option<http::Method>,
+    /// 'Name: value', or @FILE with one header on each line (@- is standard input)
+    #[arg(short = 'H', long = "header", value_name = "HEADER")]
+    headers: Vec<String>,
+    /// A file with the primary token (- is standard input)
+    #[arg(long, value_name = "FILE")]
+    token: Option<String>,
+    /// A file with auxiliary tokens, one on each line (- is standard input)
+    #[arg(long, value_name = "FILE")]
+    auxiliary: Vec<String>,
+    /// The body, or @FILE (@- is standard input)
+    #[arg(short, long, value_name = "TEXT", allow_hyphen_values = true)]
+    data: Option<String>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// As a client would call the gateway
+    url: String,
+}
+
+pub(super) fn run(arguments: &Arguments) -> Result<ExitCode, Failure> {
+    let (snapshot, _) = arguments.file.load()?;
+    let (head, body) = request::build(arguments)?;
+    // Only the log says why keys could not be fetched.
+    log::start(tracing::Level::WARN)?;
+    log::set_format(Some(log::Format::Text));
+    let report = server::run_to_end(explain(&snapshot, &head, body))?;
+    log::flush();
+    if arguments.json {
+        print(serde_json::to_string_pretty(&report)? + "\n")?;
+    } else {
+        print(report.to_text(
+            std::io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()),
+        ))?;
+    }
+    Ok(if report.admitted { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+async fn explain(snapshot: &Snapshot, head: &Parts, body: Bytes) -> Report {
+    let rules = &snapshot.rules;
+    let (route, target) = match find_route(rules, head) {
+        Ok(found) => found,
+        Err(refusal) => {
+            return Report { hints: hints::for_no_route(&refusal, rules), ..Report::refusing(&refusal, Style::Oauth) };
+        }
+    };
+    let mut report = if let Some(cors) = route.cors.as_ref().filter(|_| target.is_preflight) {
+        match cors.answer_preflight(&head.headers) {
+            Ok(_) => Report::admitting("the gateway answers this preflight itself"),
+            Err(refusal) => Report::refusing(&refusal, route.style),
+        }
+    } else {
+        let policy = route.access.policy();
+        for keys in policy.iter().flat_map(|policy| &policy.issuers).filter_map(|issuer| issuer.remote()) {
+            keys.start(&tokio::runtime::Handle::current());
+        }
+        let decision = Decision {
+            request: head,
+            target: &target,
+            peer: Ipv4Addr::LOCALHOST.into(),
+            now: unix_now(),
+            trust: &rules.trust,
+            revoked: &snapshot.revocations.list,
+            cache: &rules.cache,
+            decryptor: &Decryptor::new(1),
+        };
+        let mut trace = Trace::on();
+        let outcome = decision
+            .decide(&route.access, &mut GivenBody { body: body.clone(), limit: rules.limits.buffers.each }, &mut trace)
+            .await;
+        let refusal = outcome.as_ref().map_or_else(Some, |pass| pass.reported());
+        let mut report = match refusal {
+            Some(refusal) => Report { admitted: outcome.is_ok(), ..Report::refusing(refusal, route.style) },
+            None => Report::admitting(if policy.is_some() { "every check passed" } else { "the route is public" }),
+        };
+        if let Some(policy) = policy {
+            let evidence = Evidence { decision: &decision, policy, trace: &trace, refusal, body: &body };
+            (report.checks, report.hints) = (evidence.rows(), hints::for_refusal(&evidence));
+        }
+        if let Ok(pass) = &outcome {
+            let mut headers = HeaderMap::new();
+            identity_headers(pass, &route.forwarding, &mut headers);
+            report.backend_headers = headers
+                .iter()
+                .map(|(name, value)| (name.to_string(), value.to_str().unwrap_or_default().into()))
+                .collect();
+        }
+        report
+    };
+    report.route = Some(route.name.clone());
+    report
+}
+
+struct GivenBody {
+    body: Bytes,
+    limit: usize,
+}
+
+impl BodySource for GivenBody {
+    async fn read_whole(&mut self) -> Result<Bytes, Refusal> {
+        if self.body.len() > self.limit { Err(body_too_large(self.limit)) } else { Ok(self.body.clone()) }
+    }
+}

@@ -1,0 +1,118 @@
+//! The command line. Each command has a file of its own.
+
+mod check;
+mod demo;
+mod explain;
+mod serve;
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, CommandFactory, Parser, Subcommand};
+
+use crate::config::{self, SeenFile, Snapshot};
+use crate::telemetry::log;
+
+const EXAMPLES: &str = "\
+Examples:
+  tenantgate demo                          try it, with a test issuer and backend
+  tenantgate check --config gateway.yaml   find the faults in a config
+  tenantgate serve --config gateway.yaml   run the gateway
+  tenantgate explain --config gateway.yaml --token token.txt https://api.example.com/items
+                                           see why a request is admitted or refused";
+
+/// A reverse-proxy auth gateway for primary and cross-tenant auxiliary bearer tokens.
+#[derive(Parser)]
+#[command(name = "tenantgate", version, after_help = EXAMPLES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the gateway
+    #[command(
+        after_help = "Changed files reload by themselves, or on SIGHUP. SIGTERM drains.\n\nExample:\n  tenantgate serve --config gateway.yaml"
+    )]
+    Serve(ConfigFile),
+    /// Load all that `serve` would, without listening or fetching
+    #[command(
+        after_help = "Exits with 0, or with 1 after printing each fault.\n\nExample:\n  tenantgate check --config gateway.yaml"
+    )]
+    Check(ConfigFile),
+    /// Run one request through the decision, and show each check
+    #[command(after_help = explain::EXAMPLES)]
+    Explain(explain::Arguments),
+    /// Run the gateway, a test issuer and an echo backend on loopback
+    #[command(after_help = "Example:\n  tenantgate demo --dir ./demo --port 9443")]
+    Demo(demo::Arguments),
+    /// Print the config's JSON Schema
+    #[command(after_help = "Example:\n  tenantgate schema > tenantgate.schema.json")]
+    Schema,
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  source <(tenantgate completions bash)")]
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Args)]
+struct ConfigFile {
+    /// The YAML config
+    #[arg(short, long, value_name = "FILE", env = "TENANTGATE_CONFIG", value_hint = clap::ValueHint::FilePath)]
+    config: PathBuf,
+}
+
+/// Why a command could not do its work, ready to print.
+struct Failure(String);
+
+/// Runs the command that the process's arguments name.
+pub fn run() -> ExitCode {
+    let command = Cli::parse().command;
+    let on_failure = ExitCode::from(if matches!(command, Command::Explain(_)) { 2 } else { 1 });
+    let succeeded = |()| ExitCode::SUCCESS;
+    let outcome = match command {
+        Command::Serve(file) => serve::run(&file).map(succeeded),
+        Command::Check(file) => check::run(&file).map(succeeded),
+        Command::Explain(arguments) => explain::run(&arguments),
+        Command::Demo(arguments) => demo::run(&arguments).map(succeeded),
+        Command::Schema => print(config::schema()).map(succeeded),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "tenantgate", &mut script);
+            print(script).map(succeeded)
+        }
+    };
+    log::flush();
+    outcome.unwrap_or_else(|Failure(message)| {
+        let _ = writeln!(std::io::stderr(), "{message}");
+        on_failure
+    })
+}
+
+/// `println!` would panic when the reader has gone.
+fn print(text: impl AsRef<[u8]>) -> Result<(), Failure> {
+    let mut output = std::io::stdout();
+    match output.write_all(text.as_ref()).and_then(|()| output.flush()) {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}
+
+impl ConfigFile {
+    fn load(&self) -> Result<(Snapshot, Vec<SeenFile>), Failure> {
+        let attempt = config::load(&self.config, None);
+        match attempt.outcome {
+            Ok(snapshot) => Ok((snapshot, attempt.files)),
+            Err(faults) => {
+                Err(Failure(faults.iter().map(|fault| format!("error: {fault}")).collect::<Vec<_>>().join("\n")))
+            }
+        }
+    }
+}
+
+impl<E: std::fmt::Display> From<E> for Failure {
+    fn from(error: E) -> Self {
+        Self(format!("error: {error}"))
+    }
+}

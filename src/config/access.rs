@@ -1,0 +1,211 @@
+//! A route's `auth`.
+
+use std::sync::Arc;
+
+use http::HeaderName;
+
+use super::fault::{At, suggest};
+use super::file::{self, Mode};
+use super::loader::{Loader, Named};
+use super::routes::Context;
+use super::value::List;
+use super::{data, issuers, safety};
+use crate::auth::{Audience, BodyPath, Linked, MOST_AUXILIARY, OwnerRule, Policy, TenantRule, TokenSource};
+use crate::issuer::{Issuer, Tenants};
+use crate::proxy::is_gateway_header;
+use crate::route::{Matcher, PathPattern};
+use crate::text::fits_a_challenge;
+
+pub(super) fn policy(
+    loader: &mut Loader<'_>,
+    at: &At,
+    auth: file::Auth,
+    matcher: &Matcher,
+    context: &Context<'_>,
+) -> Policy {
+    let (path, auxiliary_at) = (&matcher.path, at.join("auxiliary"));
+    let names_tenants = auth.tenants.is_some() || auth.owner.is_some();
+    let (auxiliary_min, auxiliary_max) =
+        (auth.auxiliary.min.unwrap_or(0), auth.auxiliary.max.unwrap_or(MOST_AUXILIARY));
+    if auxiliary_max > MOST_AUXILIARY || auxiliary_min > auxiliary_max {
+        let place = auxiliary_at.join(if auxiliary_max > MOST_AUXILIARY { "max" } else { "min" });
+        loader.fault(&place, "the number of auxiliary tokens is out of range", "keep min <= max <= 3");
+    }
+    let claim = |(name, values): (String, List<super::value::ClaimValue>)| {
+        if values.0.is_empty() {
+            loader.fault(
+                &at.join("claims").join(&name),
+                format!("the claim `{name}` has no values"),
+                "list the values that pass",
+            );
+        }
+        (name, values.0.into_iter().map(|value| value.0).collect())
+    };
+    let policy = Policy {
+        claims: auth.claims.0.into_iter().map(claim).collect(),
+        report_only: auth.mode == Mode::Report,
+        issuers: route_issuers(loader, at, auth.issuers, context.issuers, auth.hmac_keys_file.is_some()),
+        audiences: audiences(loader, at, auth.audiences, auth.service_name.as_ref().map(|name| name.as_str())),
+        tenants: tenant_rule(loader, &at.join("tenants"), auth.tenants, path),
+        owner: auth.owner.and_then(|text| owner_rule(loader, &at.join("owner"), &text, path)),
+        scopes: scopes(loader, &at.join("scopes"), auth.scopes),
+        roles: loader.filled(&at.join("roles"), auth.roles),
+        app_roles: loader.filled(&at.join("app_roles"), auth.app_roles),
+        token_sources: token_sources(loader, &at.join("token_sources"), auth.token_sources),
+        hmac_keys: auth.hmac_keys_file.and_then(|name| data::hmac_keys(loader, &at.join("hmac_keys_file"), &name)),
+        auxiliary_min,
+        auxiliary_max,
+        auxiliary_tenants: tenant_rule(loader, &auxiliary_at.join("tenants"), auth.auxiliary.tenants, path),
+        trusted_clients: auth.auxiliary.trusted_clients.into_strings(),
+        linked: auth.linked.and_then(|entry| linked(loader, &at.join("linked"), entry)),
+        close_websockets_at_expiry: auth.close_websockets_at_expiry,
+    };
+    if (policy.owner.is_some() || policy.linked.is_some()) && !context.has_owners {
+        loader.warn(
+            at,
+            "this route looks up owners, but there are none, so every look-up refuses",
+            "add `owners` or `owners_file`",
+        );
+    }
+    safety::check_policy(loader, at, &policy, matcher, names_tenants);
+    policy
+}
+
+fn route_issuers(
+    loader: &mut Loader<'_>,
+    at: &At,
+    names: Option<List>,
+    known: &Named<Issuer>,
+    has_hmac: bool,
+) -> Vec<Arc<Issuer>> {
+    let mut names = match (names, known.entries.as_slice()) {
+        (None, [(only, _)]) => vec![only.clone()],
+        (None, []) if has_hmac => Vec::new(),
+        (None, _) => {
+            loader.fault(at, "`auth` names no issuers", "add issuers: [NAME], with names from the top-level `issuers`");
+            Vec::new()
+        }
+        (Some(names), _) if has_hmac => names.into_strings(),
+        (names, _) => loader.filled(&at.join("issuers"), names),
+    };
+    names.dedup();
+    names.iter().filter_map(|name| known.find(loader, &at.join("issuers"), name)).collect()
+}
+
+fn audiences(loader: &mut Loader<'_>, at: &At, listed: Option<List>, service_name: Option<&str>) -> Vec<Audience> {
+    let mut texts = listed.unwrap_or_default().into_strings();
+    texts.extend(service_name.into_iter().flat_map(|name| [name.to_owned(), format!("https://{name}")]));
+    if texts.is_empty() {
+        let cause = "`auth` has no audience, so a token for any other service would pass";
+        loader.fault(
+            &at.join("audiences"),
+            cause,
+            "add `audiences` with the aud of this API's tokens, or `service_name`",
+        );
+    }
+    for text in texts.iter().filter(|text| text.replacen("{host}", "", 1).contains(['{', '}'])) {
+        loader.fault(
+            &at.join("audiences"),
+            format!("`{text}` has an unknown or repeated placeholder"),
+            "an audience is exact, but for one {host}",
+        );
+    }
+    texts.iter().map(|text| Audience::new(text)).collect()
+}
+
+fn scopes(loader: &mut Loader<'_>, at: &At, list: Option<List>) -> Vec<String> {
+    let scopes = loader.filled(at, list);
+    for scope in scopes.iter().filter(|scope| !fits_a_challenge(scope)) {
+        loader.fault(
+            at,
+            format!("`{scope}` is not one scope"),
+            "write several as a list, such as [Data.Read, Data.Write]",
+        );
+    }
+    scopes
+}
+
+fn tenant_rule(loader: &mut Loader<'_>, at: &At, list: Option<List>, path: &PathPattern) -> TenantRule {
+    let items = loader.filled(at, list);
+    if items.is_empty() {
+        return TenantRule { listed: Tenants::Any, captures: Vec::new() };
+    }
+    let (captures, ids): (Vec<_>, Vec<_>) = items.into_iter().partition(|item| item.starts_with('{'));
+    TenantRule {
+        listed: issuers::tenants(loader, at, ids),
+        captures: captures.iter().filter_map(|text| capture(loader, at, text, path)).collect(),
+    }
+}
+
+fn owner_rule(loader: &mut Loader<'_>, at: &At, text: &str, path: &PathPattern) -> Option<OwnerRule> {
+    match text {
+        "{host}" => Some(OwnerRule::Host),
+        _ if text.contains(['{', '}']) => capture(loader, at, text, path).map(OwnerRule::Capture),
+        _ => Some(OwnerRule::Literal(text.into())),
+    }
+}
+
+/// The place of `{name}` among the path's captures.
+fn capture(loader: &mut Loader<'_>, at: &At, text: &str, path: &PathPattern) -> Option<usize> {
+    let known: Vec<String> = path.capture_names().map(|name| format!("{{{name}}}")).collect();
+    known.iter().position(|own| own == text).or_else(|| {
+        let remedy = if known.is_empty() {
+            format!("put {text} in the route's path")
+        } else {
+            suggest(text, known.iter().map(String::as_str))
+        };
+        loader.fail(at, format!("`{text}` is not a capture of the path {}", path.text), remedy)
+    })
+}
+
+fn token_sources(loader: &mut Loader<'_>, at: &At, entries: Vec<file::TokenSource>) -> Vec<TokenSource> {
+    let mut sources = Vec::new();
+    for (place, entry) in entries.into_iter().enumerate() {
+        let at = at.join(place);
+        let source = match (entry.header, entry.query) {
+            // It is always read.
+            (Some(name), None) if name.eq_ignore_ascii_case("authorization") => None,
+            (Some(name), None) => free_header(loader, &at, &name).map(TokenSource::Header),
+            (None, Some(name)) => Some(TokenSource::Query(name.to_ascii_lowercase())),
+            _ => loader.fail(
+                &at,
+                "a token source needs one of `header` and `query`",
+                "write {header: NAME} or {query: NAME}",
+            ),
+        };
+        sources.extend(source.filter(|source| !sources.contains(source)));
+    }
+    sources
+}
+
+/// A header's name that means nothing to the gateway itself.
+pub(super) fn free_header(loader: &mut Loader<'_>, at: &At, name: &str) -> Option<HeaderName> {
+    match name.parse() {
+        Ok(header) if is_gateway_header(&header) => {
+            loader.fail(at, format!("the gateway itself uses the header `{name}`"), "choose another name")
+        }
+        Ok(header) => Some(header),
+        Err(_) => loader.fail(at, format!("`{name}` is not a header name"), "use letters, digits and hyphens"),
+    }
+}
+
+fn linked(loader: &mut Loader<'_>, at: &At, entry: file::Linked) -> Option<Linked> {
+    let (body, query, headers) = (entry.body.into_strings(), entry.query.into_strings(), entry.headers.into_strings());
+    if body.is_empty() && query.is_empty() && headers.is_empty() {
+        loader.fault(at, "`linked` names no place to look", "add `body`, `query` or `headers`");
+    }
+    let body_path = |text: &String| {
+        let remedy = "join names with dots, and write [*] for each item of a list: properties.interfaces[*].id";
+        BodyPath::parse(text)
+            .or_else(|| loader.fail(&at.join("body"), format!("`{text}` is not a path in a JSON body"), remedy))
+    };
+    let body = body.iter().filter_map(body_path).collect();
+    match PathPattern::parse(entry.resource.as_ref().map_or("/subscriptions/{id}", |text| text)) {
+        Ok(resource) if resource.capture_names().count() == 1 => Some(Linked::new(body, &query, &headers, resource)),
+        _ => loader.fail(
+            &at.join("resource"),
+            "`resource` is not a path with exactly one capture",
+            "write it like /subscriptions/{id}",
+        ),
+    }
+}

@@ -1,0 +1,86 @@
+//! From the config file to a snapshot, or to all of its faults.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::fault::At;
+use super::loader::{Loader, ORDINARY_FILE};
+use super::snapshot::Sources;
+use super::source::SeenFile;
+use super::yaml::{self, Scale};
+use super::{Fault, Rules, Snapshot, data, file, issuers, listener, routes, upstreams};
+use crate::auth::{TokenCache, Trust};
+
+pub(crate) struct Attempt {
+    pub(crate) outcome: Result<Snapshot, Vec<Fault>>,
+    pub(crate) files: Vec<SeenFile>,
+}
+
+/// Neither listens nor fetches. Whatever is unchanged since `earlier` is shared with it.
+pub(crate) fn load(path: &Path, earlier: Option<&Snapshot>) -> Attempt {
+    let mut loader = Loader::new(path, earlier);
+    let snapshot = compile(&mut loader).filter(|_| loader.faults.is_empty());
+    loader.faults.sort_by_key(|fault| (fault.file != path, fault.file.clone(), fault.line));
+    loader.faults.dedup();
+    Attempt { outcome: snapshot.ok_or(loader.faults), files: loader.files }
+}
+
+/// `current` with its certificate and revocation files read again, each only if it is sound.
+pub(super) fn load_urgent_files(path: &Path, current: &Snapshot) -> (Snapshot, Vec<SeenFile>) {
+    let mut loader = Loader::new(path, Some(current));
+    let sources = &current.rules.sources;
+    let certificate = sources.tls.as_ref().and_then(|tls| listener::certificate(&mut loader, tls));
+    let revocations = data::revocations(&mut loader, sources.revoked_file.as_deref());
+    let snapshot = Snapshot {
+        rules: Arc::clone(&current.rules),
+        certificate: certificate.or_else(|| current.certificate.clone()),
+        revocations: revocations.unwrap_or_else(|| Arc::clone(&current.revocations)),
+    };
+    (snapshot, loader.files)
+}
+
+fn compile(loader: &mut Loader<'_>) -> Option<Snapshot> {
+    let earlier = loader.earlier.map(|snapshot| &*snapshot.rules);
+    let document = loader.read_path(&At::default(), loader.path.into(), ORDINARY_FILE)?;
+    let ending = loader.accept(document.check_whole(earlier.map(|rules| &rules.sources.ending)))?;
+    loader.outline = loader.accept(yaml::parse(&document.path, &document.text, Scale::Config))?;
+    loader.outline.find_nulls(loader.path, &mut loader.faults);
+    if !loader.faults.is_empty() {
+        return None;
+    }
+    let file: file::File = loader.accept(yaml::parse(&document.path, &document.text, Scale::Config))?;
+
+    let tls = file.listen.tls.clone();
+    let listener = listener::listener(loader, file.listen, file.admin);
+    let certificate = tls.as_ref().and_then(|tls| listener::certificate(loader, tls));
+    let limits = listener::limits(loader, file.limits);
+    let issuers = issuers::compile(loader, file.issuers);
+    let decryption_keys = issuers::decryption_keys(loader, file.decryption_keys);
+    let upstreams = upstreams::compile(loader, file.upstreams, listener.workers);
+    let has_owners = file.owners_file.is_some() || !file.owners.0.is_empty();
+    let routing =
+        routes::compile(loader, file.routes, &routes::Context { issuers: &issuers, upstreams: &upstreams, has_owners });
+    let revoked_file = file.revoked_file.map(|name| name.0);
+    let revocations = data::revocations(loader, revoked_file.as_deref());
+    // Last, and not for a faulty config, since a large table takes seconds.
+    let is_wanted = loader.faults.is_empty() || earlier.is_none();
+    let (owners, owners_file) = data::owners(loader, file.owners, file.owners_file.filter(|_| is_wanted))?;
+
+    let same_cache = earlier.filter(|rules| rules.limits.token_cache == limits.token_cache);
+    let rules = Rules {
+        listener,
+        access_log: file.log.access,
+        log_format: file.log.format,
+        limits,
+        trust: Trust { issuers: issuers.into_values(), decryption_keys, owners, token_limit: limits.token },
+        cache: same_cache
+            .map_or_else(|| Arc::new(TokenCache::new(limits.token_cache as u64)), |rules| Arc::clone(&rules.cache)),
+        upstreams: upstreams.into_values(),
+        table: routing.table,
+        routes: routing.routes,
+        reserved: Arc::new(routing.reserved),
+        warnings: std::mem::take(&mut loader.warnings),
+        sources: Sources { ending, tls, revoked_file, owners_file },
+    };
+    Some(Snapshot { rules: Arc::new(rules), certificate, revocations: revocations? })
+}

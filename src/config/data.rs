@@ -1,0 +1,130 @@
+//! The YAML files that the config names: owners, revocations and HMAC credentials.
+
+use std::sync::Arc;
+
+use serde::Deserialize;
+
+use super::Fault;
+use super::fault::At;
+use super::loader::{Loader, ORDINARY_FILE, TABLE_FILE};
+use super::snapshot::Revocations;
+use super::source::{SeenFile, Stamp};
+use super::value::{EachEntry, List, Map, Moment, Text};
+use super::yaml::{self, Outline, Scale};
+use crate::auth::{HmacCredential, HmacKeys, OwnerTable, Owners, Revoked};
+use crate::jose::decode_any_base64;
+use crate::route::HostPattern;
+
+pub(super) fn owners(
+    loader: &mut Loader<'_>,
+    inline: Map<List>,
+    file: Option<Text>,
+) -> Option<(Owners, Option<SeenFile>)> {
+    let (table, seen) = match file {
+        Some(name) => owners_file(loader, &name)?,
+        None => (Arc::default(), None),
+    };
+    let mut owners = Owners { inline: OwnerTable::default(), file: table };
+    for (id, tenants) in inline.0 {
+        let at = At::root("owners").join(&id);
+        if owners.file.contains(&id) {
+            loader.fault(&at, format!("`{id}` is in both `owners` and `owners_file`"), "list it in one of them");
+        }
+        if let Err(cause) = owners.inline.insert(&id, &tenants.into_strings()) {
+            loader.fault(&at, format!("`{id}` {cause}"), "write each id once, as ID: [TENANT, ...]");
+        }
+    }
+    Some((owners, seen))
+}
+
+fn owners_file(loader: &mut Loader<'_>, name: &str) -> Option<(Arc<OwnerTable>, Option<SeenFile>)> {
+    let path = loader.resolve(name);
+    if let Some(rules) = loader.earlier.map(|snapshot| &snapshot.rules)
+        && let Some(seen) = &rules.sources.owners_file
+        && seen.path == path
+        && seen.stamp.is_some_and(|stamp| Some(stamp) == Stamp::of(&path))
+    {
+        loader.files.push(seen.clone());
+        return Some((Arc::clone(&rules.trust.owners.file), Some(seen.clone())));
+    }
+    let document = loader.read_path(&At::root("owners_file"), path, TABLE_FILE)?;
+    let OwnersFile(table) = loader.accept(yaml::parse(&document.path, &document.text, Scale::Table))?;
+    Some((Arc::new(table), loader.files.last().cloned()))
+}
+
+struct OwnersFile(OwnerTable);
+
+impl<'de> Deserialize<'de> for OwnersFile {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let mut table = OwnerTable::default();
+        deserializer.deserialize_any(EachEntry::new(|id, tenants: List| {
+            table.insert(&id, &tenants.into_strings()).map_err(|cause| format!("`{id}` {cause}"))
+        }))?;
+        Ok(Self(table))
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RevokedFile {
+    #[serde(default)]
+    tokens: List,
+    #[serde(default)]
+    subjects: Map<Moment>,
+}
+
+pub(super) fn revocations(loader: &mut Loader<'_>, name: Option<&str>) -> Option<Arc<Revocations>> {
+    let Some(name) = name else {
+        return Some(Arc::default());
+    };
+    let document = loader.read(&At::root("revoked_file"), name, TABLE_FILE)?;
+    let earlier = loader.earlier.filter(|snapshot| snapshot.rules.sources.revoked_file.as_deref() == Some(name));
+    let ending =
+        loader.accept(document.check_whole(earlier.and_then(|snapshot| snapshot.revocations.ending.as_ref())))?;
+    let file: RevokedFile = loader.accept(yaml::parse(&document.path, &document.text, Scale::Table))?;
+    let mut list = Revoked::default();
+    file.tokens.0.iter().for_each(|id| list.add_token(id));
+    file.subjects.0.iter().for_each(|(id, before)| list.add_subject(id, before.0));
+    Some(Arc::new(Revocations { list, ending: Some(ending) }))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct HmacEntry {
+    secret: Text,
+    host: Text,
+    tenant: Option<Text>,
+    #[serde(default)]
+    roles: List,
+}
+
+pub(super) fn hmac_keys(loader: &mut Loader<'_>, at: &At, name: &str) -> Option<HmacKeys> {
+    const ADVISED_SECRET: usize = 32;
+    let document = loader.read(at, name, ORDINARY_FILE)?;
+    let outline: Outline = loader.accept(yaml::parse(&document.path, &document.text, Scale::Config))?;
+    let entries: Map<HmacEntry> = loader.accept(yaml::parse(&document.path, &document.text, Scale::Config))?;
+    let credential = |(id, entry): (String, HmacEntry)| {
+        let fault = |key: &str, cause: &str, remedy: &str| {
+            Fault::new(
+                &document.path,
+                outline.line(&At::root(&id).join(key)),
+                format!("the {key} of `{id}` {cause}"),
+                remedy,
+            )
+        };
+        let new_secret = "make one with: openssl rand -base64 32";
+        let secret = decode_any_base64(&entry.secret).filter(|secret| !secret.is_empty());
+        let secret = loader.accept(secret.ok_or_else(|| fault("secret", "is not base64", new_secret)))?;
+        if secret.len() < ADVISED_SECRET {
+            loader.warnings.push(fault("secret", "is short enough to be guessed", new_secret));
+        }
+        if !matches!(HostPattern::parse(&entry.host), Some(HostPattern::Exact(_))) {
+            loader.faults.push(fault("host", "is not one host name", "write a name such as store.example.com"));
+        }
+        let tenant = entry.tenant.as_ref().map(|tenant| tenant.as_str());
+        let credential =
+            HmacCredential::new(&id, &secret, entry.host.trim_end_matches('.'), tenant, &entry.roles.into_strings())?;
+        Some((id, credential))
+    };
+    Some(HmacKeys(entries.0.into_iter().filter_map(credential).collect()))
+}

@@ -1,0 +1,61 @@
+//! What is wrong with a file, where, and what to do about it.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Fault {
+    pub(crate) file: PathBuf,
+    pub(crate) line: Option<u64>,
+    pub(crate) cause: String,
+    pub(crate) remedy: String,
+}
+
+impl Fault {
+    pub(super) fn new(file: &Path, line: Option<u64>, cause: impl Into<String>, remedy: impl Into<String>) -> Self {
+        Self { file: file.into(), line, cause: cause.into(), remedy: remedy.into() }
+    }
+
+    pub(crate) fn log_as_warning(&self) {
+        tracing::warn!(place = self.place(), cause = self.cause, remedy = self.remedy, "config warning");
+    }
+
+    pub(crate) fn place(&self) -> String {
+        format!("{}{}", self.file.display(), self.line.map(|line| format!(":{line}")).unwrap_or_default())
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{}: {}\n  remedy: {}", self.place(), self.cause, self.remedy)
+    }
+}
+
+/// A place in a YAML file, as the keys and list indices that lead to it.
+#[derive(Clone, Default)]
+pub(super) struct At(pub(super) Vec<String>);
+
+impl At {
+    pub(super) fn root(key: &str) -> Self {
+        Self::default().join(key)
+    }
+
+    pub(super) fn key(&self) -> &str {
+        self.0.last().map_or("", String::as_str)
+    }
+
+    pub(super) fn join(&self, step: impl ToString) -> Self {
+        Self(self.0.iter().cloned().chain([step.to_string()]).collect())
+    }
+}
+
+/// The remedy for a name that is none of `known`.
+pub(super) fn suggest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let known: Vec<&str> = known.into_iter().collect();
+    let likeness = |other: &&'a str| (strsim::jaro_winkler(&name.to_lowercase(), &other.to_lowercase()), *other);
+    match known.iter().map(likeness).max_by(|a, b| a.0.total_cmp(&b.0)) {
+        Some((score, closest)) if score > 0.8 => format!("did you mean `{closest}`?"),
+        Some(_) => format!("use one of: {}", known.iter().take(30).copied().collect::<Vec<_>>().join(", ")),
+        None => "define it first".into(),
+    }
+}

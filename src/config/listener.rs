@@ -1,0 +1,125 @@
+//! `listen`, `admin` and `limits`.
+
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use super::fault::At;
+use super::loader::Loader;
+use super::snapshot::{Certificate, Listener};
+use super::{Limits, file};
+use crate::proxy::BufferLimits;
+use crate::text::{format_time, unix_now};
+
+const ADDRESS: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 8443));
+/// Loopback, since nothing there asks for a token.
+const ADMIN_ADDRESS: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 9464));
+/// Time for load balancers to notice that the gateway is no longer ready.
+const DRAIN_MIN: Duration = Duration::from_secs(5);
+/// Within Kubernetes' default grace period of 30 s.
+const DRAIN_MAX: Duration = Duration::from_secs(25);
+/// Four Entra tokens with 200 groups each take 48 KB.
+const HEADERS: usize = 128 << 10;
+const TOKEN: usize = 32 << 10;
+/// The largest request that Azure Resource Manager takes.
+const INSPECTED_BODY: usize = 4 << 20;
+const LEAST_BUFFERED_TOTAL: usize = 64 << 20;
+/// About 10,000 ordinary tokens.
+const TOKEN_CACHE: usize = 16 << 20;
+const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
+/// Above the 60 s of common load balancers, so that they are the ones to close.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
+const CONNECTIONS: usize = 10_000;
+
+pub(super) fn listener(loader: &mut Loader<'_>, listen: file::Listen, admin: file::Admin) -> Listener {
+    let at = At::root("listen");
+    match (&listen.tls, listen.plaintext) {
+        (None, false) => loader.fault(
+            &at,
+            "`listen` has no `tls`",
+            "add tls: {cert: FILE, key: FILE}, or plaintext: true if a mesh ends TLS",
+        ),
+        (Some(_), true) => {
+            loader.fault(&at.join("plaintext"), "`listen` has both `tls` and `plaintext`", "remove one of them")
+        }
+        _ => {}
+    }
+    let address = listen.address.map_or(ADDRESS, |address| address.0);
+    let admin_address = admin.address.map_or(ADMIN_ADDRESS, |address| address.0);
+    let shares_an_ip =
+        address.ip() == admin_address.ip() || address.ip().is_unspecified() || admin_address.ip().is_unspecified();
+    if shares_an_ip && address.port() == admin_address.port() && address.port() != 0 {
+        loader.fault(&at.join("address"), "`listen` and `admin` have the same port", "give each a port of its own");
+    }
+    let drain_min = listen.drain.min.as_ref().map(|time| time.0);
+    let drain_max = listen.drain.max.map_or(DRAIN_MAX.max(drain_min.unwrap_or_default()), |time| time.0);
+    let drain_min = drain_min.unwrap_or(DRAIN_MIN.min(drain_max));
+    if drain_min > drain_max {
+        loader.fault(
+            &at.join("drain"),
+            "`drain.min` is above `drain.max`",
+            "raise max, which also counts from the signal",
+        );
+    }
+    let cpus = std::thread::available_parallelism().map_or(1, usize::from);
+    Listener {
+        address,
+        admin_address,
+        workers: within(loader, &at.join("workers"), listen.workers, 1..=1024).unwrap_or(cpus),
+        trusted_proxies: listen.trusted_proxies.0.into_iter().map(|network| network.0).collect(),
+        drain_min,
+        drain_max,
+    }
+}
+
+pub(super) fn certificate(loader: &mut Loader<'_>, tls: &file::Tls) -> Option<Certificate> {
+    let at = At::root("listen").join("tls");
+    let (chain, key) =
+        (loader.certificates(&at.join("cert"), &tls.cert), loader.private_key(&at.join("key"), &tls.key));
+    let (chain, key) = chain.zip(key)?;
+    let expires = x509_parser::parse_x509_certificate(chain.first()?).ok()?.1.validity().not_after.timestamp() as f64;
+    if expires < unix_now() {
+        loader.warn(&at.join("cert"), format!("the certificate expired at {}", format_time(expires)), "renew it");
+    }
+    match crate::tls::server_config(chain, key) {
+        Ok(config) => Some(Certificate { config: config.into(), expires }),
+        Err(rustls::Error::InconsistentKeys(_)) => {
+            let cause = format!("the key in {} does not match the first certificate in {}", *tls.key, *tls.cert);
+            loader.fail(&at, cause, "use a matching pair, with the server's own certificate before any intermediates")
+        }
+        Err(error) => loader.fail(
+            &at,
+            format!("the key and certificate cannot be used: {error}"),
+            "use an RSA key of 2048 bits or more, ECDSA or Ed25519",
+        ),
+    }
+}
+
+pub(super) fn limits(loader: &mut Loader<'_>, limits: file::Limits) -> Limits {
+    let at = At::root("limits");
+    let mut size = |key: &str, size: Option<super::value::Size>, range| {
+        within(loader, &at.join(key), size.map(|size| size.0), range)
+    };
+    let each = size("inspected_body", limits.inspected_body, 1..=1 << 30).unwrap_or(INSPECTED_BODY);
+    let total = size("buffered_total", limits.buffered_total, each..=usize::MAX);
+    Limits {
+        headers: size("headers", limits.headers, 256..=16 << 20).unwrap_or(HEADERS),
+        token: size("token", limits.token, 64..=16 << 20).unwrap_or(TOKEN),
+        buffers: BufferLimits { each, total: total.unwrap_or(LEAST_BUFFERED_TOTAL.max(each.saturating_mul(16))) },
+        token_cache: limits.token_cache.map_or(TOKEN_CACHE, |size| size.0),
+        header_timeout: loader.nonzero_time(&at.join("header_timeout"), limits.header_timeout, HEADER_TIMEOUT),
+        idle_timeout: loader.nonzero_time(&at.join("idle_timeout"), limits.idle_timeout, IDLE_TIMEOUT),
+        connections: within(loader, &at.join("connections"), limits.connections, 1..=10_000_000).unwrap_or(CONNECTIONS),
+    }
+}
+
+fn within(loader: &mut Loader<'_>, at: &At, value: Option<usize>, range: RangeInclusive<usize>) -> Option<usize> {
+    let (value, key) = (value?, at.key());
+    if value < *range.start() {
+        return loader.fail(at, format!("`{key}` is too small"), format!("use at least {}", range.start()));
+    }
+    if value > *range.end() {
+        return loader.fail(at, format!("`{key}` is too large"), format!("use at most {}", range.end()));
+    }
+    Some(value)
+}

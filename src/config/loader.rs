@@ -1,0 +1,146 @@
+//! What every section's compiler shares: reading named files, and gathering faults with their lines.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Snapshot;
+use super::fault::{At, Fault, suggest};
+use super::source::{self, Ending, SeenFile, Stamp};
+use super::value::{List, Time};
+use super::yaml::Outline;
+use crate::text::sha256;
+
+/// Room for several thousand routes, or a set of a thousand keys with their certificates.
+pub(super) const ORDINARY_FILE: u64 = 4 << 20;
+/// Room for about three million owners.
+pub(super) const TABLE_FILE: u64 = 256 << 20;
+
+pub(super) struct Loader<'a> {
+    pub(super) path: &'a Path,
+    pub(super) earlier: Option<&'a Snapshot>,
+    pub(super) outline: Outline,
+    pub(super) faults: Vec<Fault>,
+    pub(super) warnings: Vec<Fault>,
+    pub(super) files: Vec<SeenFile>,
+}
+
+pub(super) struct Document {
+    pub(super) path: PathBuf,
+    pub(super) text: String,
+}
+
+impl<'a> Loader<'a> {
+    pub(super) fn new(path: &'a Path, earlier: Option<&'a Snapshot>) -> Self {
+        Self { path, earlier, outline: Outline::default(), faults: Vec::new(), warnings: Vec::new(), files: Vec::new() }
+    }
+
+    pub(super) fn fault(&mut self, at: &At, cause: impl Into<String>, remedy: impl Into<String>) {
+        self.faults.push(Fault::new(self.path, self.outline.line(at), cause, remedy));
+    }
+
+    /// A fault that leaves its section without a result.
+    pub(super) fn fail<T>(&mut self, at: &At, cause: impl Into<String>, remedy: impl Into<String>) -> Option<T> {
+        self.fault(at, cause, remedy);
+        None
+    }
+
+    pub(super) fn accept<T>(&mut self, outcome: Result<T, Fault>) -> Option<T> {
+        outcome.map_err(|fault| self.faults.push(fault)).ok()
+    }
+
+    pub(super) fn warn(&mut self, at: &At, cause: impl Into<String>, remedy: impl Into<String>) {
+        self.warnings.push(Fault::new(self.path, self.outline.line(at), cause, remedy));
+    }
+
+    pub(super) fn resolve(&self, name: &str) -> PathBuf {
+        self.path.parent().unwrap_or(Path::new("")).join(name)
+    }
+
+    /// Reads the file that the config names at `at`.
+    pub(super) fn read(&mut self, at: &At, name: &str, limit: u64) -> Option<Document> {
+        self.read_path(at, self.resolve(name), limit)
+    }
+
+    pub(super) fn read_path(&mut self, at: &At, path: PathBuf, limit: u64) -> Option<Document> {
+        let before = Stamp::of(&path);
+        let bytes = source::read_bytes(&path, limit);
+        // A file that changed as it was read gets no stamp, so the watcher reads it again.
+        let stamp = before.filter(|_| before == Stamp::of(&path));
+        self.files.push(SeenFile { path: path.clone(), stamp, digest: bytes.as_deref().ok().map(sha256) });
+        let bytes = match bytes {
+            Ok(bytes) => bytes,
+            Err(error) => {
+                let remedy = match path == self.path {
+                    true => "name a readable config file with --config or TENANTGATE_CONFIG",
+                    false => "check the path, which starts from the config's folder, and the file's permissions",
+                };
+                return self.fail(at, format!("cannot read {}: {error}", path.display()), remedy);
+            }
+        };
+        let not_text = |line| {
+            Fault::new(
+                &path,
+                Some(line),
+                "this is not UTF-8 or UTF-16 text",
+                "save it as UTF-8; convert DER or PKCS#12 to PEM",
+            )
+        };
+        let text = self.accept(source::decode_text(bytes).map_err(not_text))?;
+        Some(Document { path, text })
+    }
+
+    /// A list that may be left out, but would mean either all or nothing if it were empty.
+    pub(super) fn filled(&mut self, at: &At, list: Option<List>) -> Vec<String> {
+        if list.as_ref().is_some_and(|list| list.0.is_empty()) {
+            self.fault(at, format!("`{}` is an empty list", at.key()), "give it a value, or remove the key");
+        }
+        list.unwrap_or_default().into_strings()
+    }
+
+    pub(super) fn nonzero_time(&mut self, at: &At, time: Option<Time>, default: Duration) -> Duration {
+        if time.as_ref().is_some_and(|time| time.is_zero()) {
+            self.fault(
+                at,
+                format!("`{}` is zero", at.key()),
+                "give it a duration such as 10s; it cannot be turned off",
+            );
+        }
+        time.map_or(default, |time| time.0)
+    }
+}
+
+impl Document {
+    pub(super) fn fault(&self, cause: impl Into<String>, remedy: impl Into<String>) -> Fault {
+        Fault::new(&self.path, None, cause, remedy)
+    }
+
+    pub(super) fn check_whole(&self, earlier: Option<&Ending>) -> Result<Ending, Fault> {
+        match earlier.and_then(|ending| ending.cut_short(&self.text)) {
+            Some((cause, remedy)) => {
+                Err(Fault::new(&self.path, Some(self.text.lines().count().max(1) as u64), cause, remedy))
+            }
+            None => Ok(Ending::of(&self.text)),
+        }
+    }
+}
+
+/// The compiled entries of a section by name. A faulty one keeps its name, so that it is reported once.
+pub(super) struct Named<T> {
+    pub(super) section: &'static str,
+    pub(super) entries: Vec<(String, Option<Arc<T>>)>,
+}
+
+impl<T> Named<T> {
+    pub(super) fn find(&self, loader: &mut Loader<'_>, at: &At, name: &str) -> Option<Arc<T>> {
+        if let Some((_, entry)) = self.entries.iter().find(|(own, _)| own == name) {
+            return entry.clone();
+        }
+        let remedy = suggest(name, self.entries.iter().map(|(own, _)| own.as_str()));
+        loader.fail(at, format!("`{name}` is not in `{}`", self.section), remedy)
+    }
+
+    pub(super) fn into_values(self) -> Vec<Arc<T>> {
+        self.entries.into_iter().filter_map(|(_, entry)| entry).collect()
+    }
+}

@@ -1,0 +1,251 @@
+//! `routes`.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use super::access::{self, free_header};
+use super::fault::At;
+use super::file;
+use super::loader::{Loader, Named};
+use super::{Backend, Route};
+use crate::auth::Access;
+use crate::issuer::Issuer;
+use crate::proxy::federate::{Federation, MOST_PROVIDERS, Order, Provider};
+use crate::proxy::{Forwarding, Reserved, Upstream};
+use crate::respond::Cors;
+use crate::route::{HostPattern, Matcher, PathPattern, Table};
+use crate::telemetry::RouteMetrics;
+
+const FEDERATION_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The sections that routes refer to.
+pub(super) struct Context<'a> {
+    pub(super) issuers: &'a Named<Issuer>,
+    pub(super) upstreams: &'a Named<Upstream>,
+    pub(super) has_owners: bool,
+}
+
+pub(super) struct Routing {
+    pub(super) table: Table,
+    pub(super) routes: Vec<Route>,
+    pub(super) reserved: Reserved,
+}
+
+pub(super) fn compile(loader: &mut Loader<'_>, entries: Vec<file::Route>, context: &Context<'_>) -> Routing {
+    let (mut routes, mut matchers, mut names) = (Vec::new(), Vec::new(), Vec::<String>::new());
+    let (mut taken, mut reserved) = (HashSet::new(), Reserved::default());
+    for (place, mut entry) in entries.into_iter().enumerate() {
+        let at = At::root("routes").join(place);
+        let name = entry.name.take().map_or_else(|| format!("route-{}", place + 1), |name| name.0);
+        if !taken.insert(name.clone()) {
+            loader.fault(
+                &at.join("name"),
+                format!("two routes are named `{name}`"),
+                "rename one, since metrics tell routes apart by name",
+            );
+        }
+        let Some(matcher) = matcher(loader, &at, &mut entry) else {
+            continue;
+        };
+        if let Some(earlier) = matcher.hidden_by(&matchers).and_then(|place| names.get(place)) {
+            let cause =
+                format!("route `{name}` is hidden by the earlier route `{earlier}`, so its rules would never apply");
+            loader.fault(&at, cause, "move the narrower route first: the first match wins");
+        }
+        if let Some(route) = route(loader, &at, &name, entry, &matcher, context) {
+            let forwarding = &route.forwarding;
+            forwarding
+                .claims
+                .iter()
+                .map(|(header, _)| header)
+                .chain(&forwarding.payload)
+                .for_each(|header| reserved.add(header));
+            routes.push(route);
+        }
+        matchers.push(matcher);
+        names.push(name);
+    }
+    Routing { table: Table::new(matchers), routes, reserved }
+}
+
+fn matcher(loader: &mut Loader<'_>, at: &At, entry: &mut file::Route) -> Option<Matcher> {
+    let faults_before = loader.faults.len();
+    let hosts = loader.filled(&at.join("hosts"), entry.hosts.take());
+    let host = |text: &String| {
+        let remedy = "write a name such as api.example.com or \"*.example.com\"; leave `hosts` out to match any";
+        HostPattern::parse(text)
+            .or_else(|| loader.fail(&at.join("hosts"), format!("`{text}` is not a host name"), remedy))
+    };
+    let hosts = hosts.iter().filter_map(host).collect();
+
+    let mut methods: Vec<_> =
+        loader.filled(&at.join("methods"), entry.methods.take()).iter().map(|name| name.to_ascii_uppercase()).collect();
+    for method in methods.iter().filter(|name| !name.bytes().all(|byte| byte.is_ascii_alphabetic() || byte == b'-')) {
+        loader.fault(
+            &at.join("methods"),
+            format!("`{method}` is not one method"),
+            "write a list such as [GET, PUT]; leave `methods` out to match all",
+        );
+    }
+    if methods.iter().any(|method| method == "GET") {
+        methods.push("HEAD".into());
+    }
+
+    let text = entry.path.as_ref().map_or("/", |text| text);
+    let path = if text.starts_with('/') { PathPattern::parse(text) } else { Err("does not begin with /") };
+    let remedy = "write a prefix of whole segments, such as /subscriptions/{subscription}";
+    let path =
+        path.map_err(|cause| loader.fault(&at.join("path"), format!("the path `{text}` {cause}"), remedy)).ok()?;
+    (loader.faults.len() == faults_before).then_some(Matcher { hosts, path, methods })
+}
+
+fn route(
+    loader: &mut Loader<'_>,
+    at: &At,
+    name: &str,
+    entry: file::Route,
+    matcher: &Matcher,
+    context: &Context<'_>,
+) -> Option<Route> {
+    let backend = match (entry.upstream, entry.federate) {
+        (Some(upstream), None) => context.upstreams.find(loader, &at.join("upstream"), &upstream).map(Backend::Single),
+        (None, Some(federate)) => federation(loader, &at.join("federate"), name, federate, matcher, context),
+        _ => loader.fail(
+            at,
+            format!("route `{name}` needs exactly one of `upstream` and `federate`"),
+            "write upstream: NAME, with a name from `upstreams`",
+        ),
+    };
+    let access = match (entry.auth, entry.public) {
+        (Some(auth), false) => {
+            Access::Protected(Box::new(access::policy(loader, &at.join("auth"), auth, matcher, context)))
+        }
+        (None, true) => Access::Public,
+        (None, false) => {
+            return loader.fail(
+                at,
+                format!("route `{name}` has neither `auth` nor `public`"),
+                "add `auth`, or public: true to admit everyone",
+            );
+        }
+        (Some(_), true) => {
+            return loader.fail(
+                &at.join("public"),
+                format!("route `{name}` has both `auth` and `public`"),
+                "remove one of them",
+            );
+        }
+    };
+    if access.policy().is_some_and(|policy| policy.report_only) {
+        let cause = format!("route `{name}` is in report mode: it forwards the requests that it would refuse");
+        loader.warn(
+            &at.join("auth").join("mode"),
+            cause,
+            "remove `mode` once tenantgate_reported_errors_total shows only what you expect",
+        );
+    }
+    Some(Route {
+        name: name.into(),
+        forwarding: forwarding(loader, &at.join("forward"), entry.forward, &access),
+        cors: entry.cors.map(|entry| cors(loader, &at.join("cors"), entry)),
+        access,
+        backend: backend?,
+        style: entry.errors,
+        metrics: RouteMetrics::new(name),
+    })
+}
+
+fn forwarding(loader: &mut Loader<'_>, at: &At, forward: file::Forward, access: &Access) -> Forwarding {
+    let mut taken = HashSet::new();
+    let mut header = |at: At, name: &str| match free_header(loader, &at, name)? {
+        header if taken.insert(header.clone()) => Some(header),
+        _ => loader.fail(
+            &at,
+            format!("the header `{name}` is filled twice"),
+            "keep one of them; header names ignore case",
+        ),
+    };
+    let claim =
+        |(name, claim): (String, super::value::Text)| Some((header(at.join("claims").join(&name), &name)?, claim.0));
+    Forwarding {
+        keep_tokens: forward.tokens.unwrap_or(access.policy().is_none_or(|policy| policy.report_only)),
+        token_sources: access.policy().map(|policy| policy.token_sources.clone()).unwrap_or_default(),
+        claims: forward.claims.0.into_iter().filter_map(claim).collect(),
+        payload: forward.payload.and_then(|name| header(at.join("payload"), &name)),
+    }
+}
+
+fn cors(loader: &mut Loader<'_>, at: &At, entry: file::Cors) -> Cors {
+    let at = at.join("origins");
+    let texts = loader.filled(&at, Some(entry.origins));
+    let origin = |text: String| match url::Url::parse(&text) {
+        _ if text == "*" && entry.credentials => {
+            loader.fail(&at, "with `credentials`, \"*\" would let any site act as the user", "list the origins")
+        }
+        _ if text == "*" => Some(text),
+        // Browsers send no default port and no final slash.
+        Ok(url) if url.has_host() && matches!(&url[url::Position::BeforePath..], "" | "/") && !text.contains('*') => {
+            Some(url[..url::Position::BeforePath].to_ascii_lowercase())
+        }
+        _ => loader.fail(
+            &at,
+            format!("`{text}` is not an origin"),
+            "write a scheme and host, such as https://app.example.com, or \"*\"",
+        ),
+    };
+    Cors { origins: texts.into_iter().filter_map(origin).collect(), credentials: entry.credentials }
+}
+
+fn federation(
+    loader: &mut Loader<'_>,
+    at: &At,
+    route: &str,
+    entry: file::Federate,
+    matcher: &Matcher,
+    context: &Context<'_>,
+) -> Option<Backend> {
+    if !(1..=MOST_PROVIDERS).contains(&entry.providers.len()) {
+        loader.fault(
+            &at.join("providers"),
+            "`providers` is empty or too long",
+            format!("list 1 to {MOST_PROVIDERS} providers"),
+        );
+    }
+    let mut taken = HashSet::new();
+    let provider = |(place, entry): (usize, file::Provider)| {
+        let at = at.join("providers").join(place);
+        let fits_a_warning = |name: &str| name.is_ascii() && !name.contains(['"', '\\', '/']);
+        if !fits_a_warning(&entry.vendor) || !fits_a_warning(&entry.provider) {
+            loader.fault(
+                &at,
+                "a vendor or provider name cannot stand in a Warning header",
+                "use ASCII without / \\ or \"",
+            );
+        }
+        if !taken.insert((entry.vendor.0.clone(), entry.provider.0.clone())) {
+            loader.fault(&at, "two providers have the same vendor and name", "rename one of them");
+        }
+        let upstream = context.upstreams.find(loader, &at.join("upstream"), &entry.upstream)?;
+        Some(Provider { vendor: entry.vendor.0, name: entry.provider.0, upstream })
+    };
+    let providers = entry.providers.into_iter().enumerate().filter_map(provider).collect();
+    let order = match entry.order_by {
+        Some(text) => Order::parse(&text).or_else(|| {
+            loader.fail(
+                &at.join("order_by"),
+                format!("`{}` is not an order", *text),
+                "write it like `eventDateTime desc, id`",
+            )
+        })?,
+        None => Order::default(),
+    };
+    let timeout = loader.nonzero_time(&at.join("timeout"), entry.timeout, FEDERATION_TIMEOUT);
+    Some(Backend::Federated(Box::new(Federation {
+        route: route.into(),
+        path: matcher.path.clone(),
+        providers,
+        timeout,
+        order,
+        bulk: entry.bulk,
+    })))
+}

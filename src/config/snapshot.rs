@@ -1,0 +1,97 @@
+//! The config in the form that requests use. It never changes: a reload replaces it whole.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use super::source::{Ending, SeenFile};
+use super::{AccessLog, Fault, file};
+use crate::auth::{Access, Revoked, TokenCache, Trust};
+use crate::proxy::federate::Federation;
+use crate::proxy::{BufferLimits, Forwarding, Reserved, Upstream};
+use crate::respond::{Cors, Style};
+use crate::route::Table;
+use crate::telemetry::RouteMetrics;
+use crate::telemetry::log::Format;
+
+/// The certificate and revocations stand apart, since they reload even while the rest is faulty.
+#[derive(Clone)]
+pub(crate) struct Snapshot {
+    pub(crate) rules: Arc<Rules>,
+    /// `None` for a plaintext listener.
+    pub(crate) certificate: Option<Certificate>,
+    pub(crate) revocations: Arc<Revocations>,
+}
+
+pub(crate) struct Rules {
+    pub(crate) listener: Listener,
+    pub(crate) access_log: AccessLog,
+    pub(crate) log_format: Option<Format>,
+    pub(crate) limits: Limits,
+    pub(crate) trust: Trust,
+    pub(crate) cache: Arc<TokenCache>,
+    pub(crate) upstreams: Vec<Arc<Upstream>>,
+    pub(crate) table: Table,
+    pub(crate) routes: Vec<Route>,
+    pub(crate) reserved: Arc<Reserved>,
+    pub(crate) warnings: Vec<Fault>,
+    pub(super) sources: Sources,
+}
+
+/// What the next load needs to know of this one's files.
+pub(super) struct Sources {
+    pub(super) ending: Ending,
+    pub(super) tls: Option<file::Tls>,
+    pub(super) revoked_file: Option<String>,
+    pub(super) owners_file: Option<SeenFile>,
+}
+
+pub(crate) struct Listener {
+    pub(crate) address: SocketAddr,
+    pub(crate) admin_address: SocketAddr,
+    pub(crate) workers: usize,
+    pub(crate) trusted_proxies: Vec<IpNet>,
+    pub(crate) drain_min: Duration,
+    pub(crate) drain_max: Duration,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Limits {
+    pub(crate) headers: usize,
+    pub(crate) token: usize,
+    pub(crate) buffers: BufferLimits,
+    pub(crate) token_cache: usize,
+    pub(crate) header_timeout: Duration,
+    pub(crate) idle_timeout: Duration,
+    pub(crate) connections: usize,
+}
+
+#[derive(Clone)]
+pub(crate) struct Certificate {
+    pub(crate) config: Arc<rustls::ServerConfig>,
+    /// Seconds since the epoch.
+    pub(crate) expires: f64,
+}
+
+#[derive(Default)]
+pub(crate) struct Revocations {
+    pub(crate) list: Revoked,
+    pub(super) ending: Option<Ending>,
+}
+
+pub(crate) struct Route {
+    pub(crate) name: String,
+    pub(crate) access: Access,
+    pub(crate) backend: Backend,
+    pub(crate) forwarding: Forwarding,
+    pub(crate) style: Style,
+    pub(crate) cors: Option<Cors>,
+    pub(crate) metrics: RouteMetrics,
+}
+
+pub(crate) enum Backend {
+    Single(Arc<Upstream>),
+    Federated(Box<Federation>),
+}

@@ -1,0 +1,92 @@
+//! Telling when files may have changed, and when their writers have finished.
+
+use std::collections::{HashMap, HashSet};
+use std::path::{Path, PathBuf};
+use std::sync::mpsc::SyncSender;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use notify::event::{AccessKind, AccessMode, ModifyKind};
+use notify::{Event, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
+
+/// A writer that keeps a file open for ever must not hold back a revocation for ever.
+const LONGEST_OPEN_PAUSE: Duration = Duration::from_secs(30);
+
+/// Watches folders, never names: editors replace a file, and Kubernetes swaps a link beside it.
+pub(super) struct FolderWatch {
+    /// `None` where the system gives no events. Polling then finds changes alone.
+    watcher: Option<RecommendedWatcher>,
+    folders: HashSet<PathBuf>,
+    writes: Arc<Writes>,
+}
+
+/// For each file of interest, its last write by someone who has not closed it since.
+#[derive(Default)]
+struct Writes(Mutex<HashMap<PathBuf, Option<Instant>>>);
+
+impl FolderWatch {
+    pub(super) fn new(wake: SyncSender<()>) -> Self {
+        let writes = Arc::new(Writes::default());
+        let seen = Arc::clone(&writes);
+        let on_event = move |event: notify::Result<Event>| {
+            event.iter().for_each(|event| seen.note(event));
+            // A full channel means that a wake-up is already waiting.
+            let _ = wake.try_send(());
+        };
+        let config = notify::Config::default().with_event_kinds(EventKindMask::CORE | EventKindMask::ACCESS_CLOSE);
+        let watcher = RecommendedWatcher::new(on_event, config);
+        let watcher = watcher
+            .inspect_err(|error| tracing::warn!(cause = %error, "no file events, so files are only polled"))
+            .ok();
+        Self { watcher, folders: HashSet::new(), writes }
+    }
+
+    pub(super) fn follow<'a>(&mut self, files: impl Iterator<Item = &'a Path>) {
+        let (mut folders, mut targets) = (HashSet::new(), Vec::new());
+        for file in files {
+            let target = file.canonicalize().ok();
+            folders.extend(std::path::absolute(file).ok().and_then(|file| file.parent()?.canonicalize().ok()));
+            folders.extend(target.as_deref().and_then(Path::parent).map(Path::to_owned));
+            targets.extend(target);
+        }
+        {
+            let mut writes = self.writes.lock();
+            *writes = targets.into_iter().map(|file| (file.clone(), writes.get(&file).copied().flatten())).collect();
+        }
+        if let Some(watcher) = &mut self.watcher {
+            // A folder may have vanished meanwhile. Polling covers whatever cannot be watched.
+            self.folders.difference(&folders).for_each(|gone| drop(watcher.unwatch(gone)));
+            folders.retain(|folder| {
+                self.folders.contains(folder) || watcher.watch(folder, RecursiveMode::NonRecursive).is_ok()
+            });
+            self.folders = folders;
+        }
+    }
+
+    pub(super) fn has_open_writer(&self) -> bool {
+        self.writes.lock().values().flatten().any(|written| written.elapsed() < LONGEST_OPEN_PAUSE)
+    }
+}
+
+impl Writes {
+    fn note(&self, event: &Event) {
+        let written = match event.kind {
+            // Only Linux reports the close that would end the wait.
+            EventKind::Modify(ModifyKind::Data(_)) if cfg!(target_os = "linux") => Some(Instant::now()),
+            EventKind::Access(AccessKind::Close(AccessMode::Write))
+            | EventKind::Modify(ModifyKind::Name(_))
+            | EventKind::Remove(_) => None,
+            _ => return,
+        };
+        let mut writes = self.lock();
+        for path in &event.paths {
+            if let Some(last) = writes.get_mut(path) {
+                *last = written;
+            }
+        }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, HashMap<PathBuf, Option<Instant>>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

@@ -1,0 +1,159 @@
+//! YAML within bounds, with faults that name a line and a remedy.
+
+use std::fmt;
+use std::path::Path;
+
+use serde::Deserialize;
+use serde::de::{DeserializeOwned, MapAccess, SeqAccess, Visitor};
+use serde_saphyr::{DuplicateKeyPolicy, Error, Spanned};
+
+use super::fault::{At, Fault, suggest};
+
+const DEEPEST: usize = 32;
+const MOST_REPLAYED_EVENTS: usize = 500_000;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Scale {
+    Config,
+    /// Millions of entries. The reader finds repeated keys itself, in less memory.
+    Table,
+}
+
+pub(super) fn parse<T: DeserializeOwned>(path: &Path, text: &str, scale: Scale) -> Result<T, Fault> {
+    let is_content = |line: &str| !line.is_empty() && !line.starts_with('#') && line != "---" && line != "...";
+    if !text.lines().map(str::trim).any(is_content) {
+        // It may be a file that is about to be written.
+        return Err(Fault::new(
+            path,
+            Some(1),
+            "the file is empty",
+            "write its content, or {} if it is meant to have no entries",
+        ));
+    }
+    let mut options = serde_saphyr::options! {
+        strict_booleans: true,
+        leading_zero_numbers_as_strings: true,
+        allow_numeric_underscores: false,
+        reject_unsupported_tags: true,
+        with_snippet: false,
+    };
+    options.alias_limits.max_total_replayed_events = MOST_REPLAYED_EVENTS;
+    let budget = options.budget.get_or_insert_default();
+    budget.max_depth = DEEPEST;
+    // A thousand routes may share one anchor.
+    budget.enforce_alias_anchor_ratio = false;
+    if scale == Scale::Table {
+        (budget.max_events, budget.max_nodes, budget.max_aliases) = (usize::MAX, usize::MAX, usize::MAX);
+        budget.max_total_scalar_bytes = text.len() + (64 << 20);
+        options.alias_limits.max_total_replayed_events = MOST_REPLAYED_EVENTS + text.len();
+        options.duplicate_keys = DuplicateKeyPolicy::PassThrough;
+    }
+    serde_saphyr::from_str_with_options(text, options).map_err(|error| explain(path, &error))
+}
+
+fn explain(path: &Path, error: &Error) -> Fault {
+    let (cause, remedy) = match error.original_error() {
+        Error::SerdeUnknownField { field, expected, .. } => {
+            (format!("unknown key `{field}`"), suggest(field, expected.iter().copied()))
+        }
+        Error::SerdeUnknownVariant { variant, expected, .. } => {
+            (format!("unknown value `{variant}`"), suggest(variant, expected.iter().copied()))
+        }
+        Error::SerdeMissingField { field, .. } => (format!("`{field}` is missing"), format!("add `{field}`")),
+        Error::DuplicateMappingKey { key, .. } => {
+            (format!("the key `{}` is repeated", key.as_deref().unwrap_or_default()), "keep one of them".into())
+        }
+        Error::MultipleDocuments { .. } => {
+            ("the file holds several YAML documents".into(), "remove the second `---`".into())
+        }
+        Error::Message { msg, .. } => (msg.clone(), "correct the value".into()),
+        Error::Budget { .. } | Error::AliasReplayLimitExceeded { .. } => (
+            "the file is nested too deeply, or expands to too much".into(),
+            "use less nesting, and fewer entries and aliases".into(),
+        ),
+        other => {
+            let text = other.render_with_formatter(&serde_saphyr::UserMessageFormatter);
+            let remedy =
+                "check the value's type and the indentation (spaces only), and quote values that begin with * or {";
+            (text.split(" at line ").next().unwrap_or_default().to_owned(), remedy.into())
+        }
+    };
+    Fault::new(path, error.location().map(|location| location.line().max(1)), cause, remedy)
+}
+
+/// A document's keys and their lines, for faults that are found after parsing.
+#[derive(Default)]
+pub(super) struct Outline {
+    children: Vec<(String, u64, Self)>,
+    is_null: bool,
+}
+
+impl Outline {
+    /// The line of the place, or of as much of it as exists.
+    pub(super) fn line(&self, at: &At) -> Option<u64> {
+        let (mut node, mut line) = (self, None);
+        for step in &at.0 {
+            let Some((_, own_line, child)) = node.children.iter().find(|(key, ..)| key == step) else {
+                break;
+            };
+            (node, line) = (child, Some(*own_line));
+        }
+        line
+    }
+
+    /// A key with no value reads as if it were left out, which could drop a rule unnoticed.
+    pub(super) fn find_nulls(&self, path: &Path, faults: &mut Vec<Fault>) {
+        for (key, line, child) in &self.children {
+            if child.is_null {
+                let name = if key.parse::<usize>().is_ok() { "a list item".into() } else { format!("`{key}`") };
+                faults.push(Fault::new(
+                    path,
+                    Some(*line),
+                    format!("{name} has no value"),
+                    "give it a value, or remove it; quote a value that begins with {",
+                ));
+            }
+            child.find_nulls(path, faults);
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Outline {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(Self::default())
+    }
+}
+
+macro_rules! leaves {
+    ($($method:ident($value:ty))*) => {
+        $(fn $method<E>(self, _: $value) -> Result<Self, E> { Ok(self) })*
+    };
+}
+
+impl<'de> Visitor<'de> for Outline {
+    type Value = Self;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("YAML")
+    }
+
+    leaves!(visit_bool(bool) visit_i64(i64) visit_u64(u64) visit_i128(i128) visit_u128(u128) visit_f64(f64) visit_str(&str));
+
+    fn visit_unit<E>(self) -> Result<Self, E> {
+        Ok(Self { is_null: true, ..self })
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut list: A) -> Result<Self, A::Error> {
+        while let Some(item) = list.next_element::<Spanned<Self>>()? {
+            self.children.push((self.children.len().to_string(), item.referenced.line(), item.value));
+        }
+        Ok(self)
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
+        while let Some((key, value)) = map.next_entry::<Spanned<String>, Self>()? {
+            self.children.push((key.value.trim().into(), key.referenced.line(), value));
+        }
+        Ok(self)
+    }
+}

@@ -1,0 +1,68 @@
+# The demo's config. Save a change, and the gateway loads it within two seconds.
+listen:
+  address: 127.0.0.1:@GATEWAY_PORT@
+  tls: {cert: cert.pem, key: key.pem}
+  drain: {min: 0s, max: 2s}
+admin: {address: "127.0.0.1:@ADMIN_PORT@"}
+log: {access: all}
+
+issuers:
+  demo:
+    iss:
+      - https://localhost:@ISSUER_PORT@/{tenantid}/
+      - https://localhost:@ISSUER_PORT@/{tenantid}/v2.0
+    # Plain HTTP is allowed on loopback, and stays clear of any HTTPS_PROXY.
+    discovery: http://127.0.0.1:@ISSUER_PORT@/common/v2.0/.well-known/openid-configuration
+    authority: https://localhost:@ISSUER_PORT@/{tenantid}
+    refetch_cooldown: 1s
+decryption_keys:
+  - {key: decryption-key.pem, kid: demo-encryption}
+revoked_file: revoked.yaml
+
+owners:
+  @SUBSCRIPTION_1@: @CONTOSO@
+  @SUBSCRIPTION_2@: @FABRIKAM@
+
+upstreams:
+  echo: {url: "http://127.0.0.1:@ECHO_PORT@"}
+  endpoint-watch: {url: "http://127.0.0.1:@ENDPOINT_PORT@"}
+  mail-guard: {url: "http://127.0.0.1:@MAIL_PORT@"}
+  cloud-scan: {url: "http://127.0.0.1:@CLOUD_PORT@"}
+
+routes:
+  - name: stores
+    hosts: [one.stores.localhost, two.stores.localhost]
+    upstream: echo
+    errors: appconfig
+    auth: {audiences: "https://{host}", tenants: @CONTOSO@}
+
+  - name: compute
+    path: /subscriptions/{subscription}
+    upstream: echo
+    errors: arm
+    auth:
+      audiences: https://api.example.com
+      owner: "{subscription}"
+      linked: {body: "properties.networkProfile.networkInterfaces[*].id"}
+
+  - name: alerts
+    path: /security/alerts
+    methods: GET
+    auth: {audiences: https://api.example.com, tenants: "*"}
+    federate:
+      order_by: eventDateTime desc
+      providers:
+        - {vendor: Contoso, provider: Endpoint Watch, upstream: endpoint-watch}
+        - {vendor: Fabrikam, provider: Mail Guard, upstream: mail-guard}
+        - {vendor: Northwind, provider: Cloud Scan, upstream: cloud-scan}
+
+  - name: public
+    path: /public
+    upstream: echo
+    public: true
+
+  - name: api
+    upstream: echo
+    auth:
+      audiences: https://api.example.com
+      tenants: @CONTOSO@   # Contoso

@@ -1,0 +1,93 @@
+//! Tokens with the claims that Entra gives them.
+
+use std::io;
+
+use serde_json::{Value, json};
+
+use super::Issuer;
+use super::keys::random_text;
+use crate::demo::world::{Tenant, User};
+use crate::jose::base64url;
+use crate::text::{format_uuid, sha256, unix_now};
+
+const LIFETIME_SECONDS: i64 = 3600;
+
+/// What a token is issued for.
+pub(in crate::demo) struct Grant {
+    pub(in crate::demo) tenant: &'static Tenant,
+    pub(in crate::demo) client: &'static str,
+    /// `None` for an app-only token.
+    pub(in crate::demo) user: Option<&'static User>,
+    pub(in crate::demo) resource: String,
+    pub(in crate::demo) scopes: Vec<String>,
+    /// Below zero, the token has expired already.
+    pub(in crate::demo) lifetime: i64,
+    pub(in crate::demo) is_v2: bool,
+    pub(in crate::demo) is_encrypted: bool,
+    pub(in crate::demo) wants_id_token: bool,
+}
+
+impl Grant {
+    pub(in crate::demo) fn new(tenant: &'static Tenant, client: &'static str, resource: &str) -> Self {
+        Self {
+            tenant,
+            client,
+            user: None,
+            resource: resource.into(),
+            scopes: Vec::new(),
+            lifetime: LIFETIME_SECONDS,
+            is_v2: true,
+            is_encrypted: false,
+            wants_id_token: false,
+        }
+    }
+}
+
+impl Issuer {
+    pub(in crate::demo) fn access_token(&self, grant: &Grant) -> io::Result<String> {
+        let mut claims = self.common_claims(grant, &grant.resource)?;
+        claims[if grant.is_v2 { "azp" } else { "appid" }] = grant.client.into();
+        match grant.user {
+            None => (claims["idtyp"], claims["roles"]) = ("app".into(), json!(["Data.Read.All"])),
+            Some(_) if grant.scopes.is_empty() => claims["scp"] = "user_impersonation".into(),
+            Some(_) => claims["scp"] = grant.scopes.join(" ").into(),
+        }
+        let signed = self.sign(&claims)?;
+        if grant.is_encrypted { self.encryptor.encrypt(&signed) } else { Ok(signed) }
+    }
+
+    pub(super) fn id_token(&self, grant: &Grant, nonce: Option<String>) -> io::Result<String> {
+        let mut claims = self.common_claims(grant, grant.client)?;
+        if let Some(nonce) = nonce {
+            claims["nonce"] = nonce.into();
+        }
+        self.sign(&claims)
+    }
+
+    /// As in Entra, `oid` and `sub` differ in each tenant.
+    fn common_claims(&self, grant: &Grant, audience: &str) -> io::Result<Value> {
+        let (tenant, expires) = (grant.tenant.id, unix_now() as i64 + grant.lifetime);
+        let issued = expires - if grant.lifetime > 0 { grant.lifetime } else { LIFETIME_SECONDS };
+        let digest = sha256(format!("{tenant} {}", grant.user.map_or(grant.client, |user| user.name)).as_bytes());
+        let object = format_uuid(digest.first_chunk().copied().map_or(0, u128::from_be_bytes));
+        let mut claims = json!({
+            "aud": audience, "iss": self.iss(tenant, grant.is_v2), "iat": issued, "nbf": issued, "exp": expires,
+            "tid": tenant, "oid": object, "sub": object, "uti": random_text()?, "ver": if grant.is_v2 { "2.0" } else { "1.0" },
+        });
+        if let Some(user) = grant.user {
+            claims["sub"] = base64url(digest).into();
+            claims["preferred_username"] = format!("{}@{}.example", user.name, user.home.name).into();
+            if user.home.id == tenant {
+                claims["puid"] = user.puid.into();
+            } else {
+                claims["idp"] = self.iss(user.home.id, false).into();
+                claims["altsecid"] = format!("5::{}", user.puid).into();
+            }
+        }
+        Ok(claims)
+    }
+
+    fn sign(&self, claims: &Value) -> io::Result<String> {
+        self.state().signers.front().ok_or_else(|| io::Error::other("there is no signing key"))?.sign(claims)
+    }
+}

@@ -1,0 +1,295 @@
+//! The catalogue of refusal codes. Statuses, numbers, labels and the docs table follow from it.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use http::StatusCode;
+
+/// The fixed facts about one code.
+pub(crate) struct Entry {
+    pub(crate) name: &'static str,
+    pub(crate) number: u32,
+    pub(crate) status: StatusCode,
+    pub(crate) bearer_error: Option<&'static str>,
+    pub(crate) arm_code: &'static str,
+    pub(crate) endpoints_reason: &'static str,
+    /// Goes into challenges, so it never holds `,`, `=` or `"`.
+    pub(crate) summary: &'static str,
+    pub(crate) remedy: &'static str,
+}
+
+const TOKEN: Option<&str> = Some("invalid_token");
+const REQUEST: Option<&str> = Some("invalid_request");
+const SCOPE: Option<&str> = Some("insufficient_scope");
+const ACCESS: Option<&str> = Some("insufficient_access");
+
+macro_rules! catalogue {
+    ($($code:ident $name:literal $number:literal $status:ident $bearer:ident $arm:literal $endpoints:literal
+        $summary:literal $remedy:literal;)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub(crate) enum Code { $($code),* }
+
+        impl Code {
+            pub(crate) const ALL: &[Self] = &[$(Self::$code),*];
+
+            pub(crate) fn entry(self) -> &'static Entry {
+                match self {
+                    $(Self::$code => &Entry {
+                        name: $name,
+                        number: $number,
+                        status: StatusCode::$status,
+                        bearer_error: $bearer,
+                        arm_code: $arm,
+                        endpoints_reason: $endpoints,
+                        summary: $summary,
+                        remedy: $remedy,
+                    }),*
+                }
+            }
+        }
+    };
+}
+
+catalogue! {
+    TokenMissing "token_missing" 1001 UNAUTHORIZED TOKEN "AuthenticationFailed" "Missing or invalid credentials"
+        "The request has no bearer token"
+        "Send `Authorization: Bearer TOKEN`.";
+    TokenMalformed "token_malformed" 1002 UNAUTHORIZED TOKEN "InvalidAuthenticationToken" "BAD_FORMAT"
+        "The token is not a well-formed JWT"
+        "Send the whole access token, without quotes. Opaque tokens cannot be checked.";
+    AlgorithmNotAllowed "algorithm_not_allowed" 1003 UNAUTHORIZED TOKEN "InvalidAuthenticationToken" "BAD_FORMAT"
+        "The token is signed with an algorithm that is not allowed"
+        "Compare the token's `alg` with the issuer's `algorithms` and its key.";
+    DecryptionFailed "decryption_failed" 1004 UNAUTHORIZED TOKEN "InvalidAuthenticationToken" "BAD_FORMAT"
+        "The encrypted token could not be decrypted"
+        "Encrypt to a key in `decryption_keys`, with RSA-OAEP or RSA-OAEP-256.";
+    IssuerNotAllowed "issuer_not_allowed" 1005 UNAUTHORIZED TOKEN "InvalidAuthenticationToken" "Issuer not allowed"
+        "The issuer of the token is not trusted here"
+        "Add the exact `iss` to an issuer entry that the route lists.";
+    KeyNotFound "key_not_found" 1006 UNAUTHORIZED TOKEN "InvalidAuthenticationToken" "KEY_RETRIEVAL_ERROR"
+        "The issuer has no such signing key"
+        "Get a new token. If that fails too, the entry reads another issuer's keys.";
+    KeysUnavailable "keys_unavailable" 1007 SERVICE_UNAVAILABLE None "ServiceUnavailable" "KEY_RETRIEVAL_ERROR"
+        "The signing keys of the issuer are not available"
+        "Retry shortly. The `key fetch failed` log line gives the cause.";
+    SignatureInvalid "signature_invalid" 1008 UNAUTHORIZED TOKEN "InvalidAuthenticationToken" "BAD_SIGNATURE"
+        "The signature of the token is not valid"
+        "Send the token unchanged, and request it for this API rather than for Microsoft Graph.";
+    TokenExpired "token_expired" 1009 UNAUTHORIZED TOKEN "ExpiredAuthenticationToken" "TIME_CONSTRAINT_FAILURE"
+        "The token has expired"
+        "Get a new token. If it was new, compare the clocks.";
+    TokenNotYetValid "token_not_yet_valid" 1010 UNAUTHORIZED TOKEN "InvalidAuthenticationToken" "TIME_CONSTRAINT_FAILURE"
+        "The token is not valid yet"
+        "Synchronise the clocks, or raise the issuer's `clock_skew`.";
+    ExpiryMissing "expiry_missing" 1011 UNAUTHORIZED TOKEN "InvalidAuthenticationToken" "TIME_CONSTRAINT_FAILURE"
+        "The token has no expiry"
+        "Issue tokens with an `exp` claim.";
+    NotSelfIssued "not_self_issued" 1012 UNAUTHORIZED TOKEN "InvalidAuthenticationToken" "UNKNOWN"
+        "A token issued by an e-mail address must have that address as its subject"
+        "Set `sub` to the service account's own address.";
+    AudienceNotAllowed "audience_not_allowed" 1013 UNAUTHORIZED TOKEN "InvalidAuthenticationTokenAudience" "Audience not allowed"
+        "The token was issued for another audience"
+        "Request the token for one of the route's `audiences`, spelt exactly.";
+    TenantNotAllowed "tenant_not_allowed" 1014 UNAUTHORIZED TOKEN "InvalidAuthenticationTokenTenant" "Issuer not allowed"
+        "The token is from a tenant that is not allowed here"
+        "Sign in to the tenant that the challenge names, or add this one to `tenants` or `owners`.";
+    TokenRevoked "token_revoked" 1015 UNAUTHORIZED TOKEN "InvalidAuthenticationToken" "Token revoked"
+        "The token has been revoked"
+        "Get a new token, or remove the entry from `revoked_file`.";
+    AuxiliaryMissing "auxiliary_missing" 1016 UNAUTHORIZED TOKEN "AuthenticationFailed" "Missing auxiliary credentials"
+        "The request has too few auxiliary tokens"
+        "Send at least `auxiliary.min` tokens in `x-ms-authorization-auxiliary`.";
+    PrincipalMismatch "principal_mismatch" 1017 UNAUTHORIZED TOKEN "AuxiliaryTokensInvalidUserIdentity" "Principal mismatch"
+        "An auxiliary token does not prove the same identity as the primary token"
+        "Get every token as one user or application. For users, see `principal_claim`.";
+    HmacInvalid "hmac_invalid" 1018 UNAUTHORIZED TOKEN "AuthenticationFailed" "Missing or invalid credentials"
+        "The HMAC-SHA256 credential is not valid"
+        "Check the credential id, secret and host, and the client's clock.";
+    RequestMalformed "request_malformed" 2001 BAD_REQUEST REQUEST "InvalidRequest" ""
+        "The request is malformed or ambiguous"
+        "Send one Host, one primary credential, and a path without dot segments.";
+    TooManyAuxiliaryTokens "too_many_auxiliary_tokens" 2002 BAD_REQUEST REQUEST "TooManyAuxiliaryTokens" ""
+        "The request has too many auxiliary tokens"
+        "Send at most `auxiliary.max` of them.";
+    LinkedResourceInvalid "linked_resource_invalid" 2003 BAD_REQUEST REQUEST "LinkedInvalidPropertyId" ""
+        "A linked resource id cannot be read"
+        "Send uncompressed UTF-8 JSON whose ids are strings that match `linked.resource`.";
+    PagingInvalid "paging_invalid" 2004 BAD_REQUEST None "InvalidPagingParameter" ""
+        "The paging parameters are not valid"
+        "Keep `$top` within 1000 and `$skip` within 500, and follow `@odata.nextLink` unchanged.";
+    BodyTooLarge "body_too_large" 2005 PAYLOAD_TOO_LARGE None "RequestEntityTooLarge" ""
+        "The body is too large to inspect"
+        "Send less, or raise `limits.inspected_body`.";
+    HeadersTooLarge "headers_too_large" 2006 REQUEST_HEADER_FIELDS_TOO_LARGE None "RequestHeaderFieldsTooLarge" ""
+        "The request headers are too large"
+        "Send fewer or smaller headers, or raise `limits.headers`.";
+    RequestTimeout "request_timeout" 2007 REQUEST_TIMEOUT None "RequestTimeout" ""
+        "The request body stopped arriving"
+        "Send the body without long pauses, or raise `limits.idle_timeout`.";
+    InsufficientScope "insufficient_scope" 3001 FORBIDDEN SCOPE "AuthorizationFailed" ""
+        "The token lacks a required scope"
+        "Request a token with every scope that the challenge names.";
+    InsufficientAccess "insufficient_access" 3002 FORBIDDEN ACCESS "AuthorizationFailed" ""
+        "The token lacks a required role or claim"
+        "Assign the role, or sign in so that the token has the claim.";
+    LinkedTenantUnauthorized "linked_tenant_unauthorized" 3003 FORBIDDEN ACCESS "LinkedAuthorizationFailed" ""
+        "The request names a resource in a tenant for which it has no token"
+        "Add a token from that tenant to `x-ms-authorization-auxiliary`.";
+    OriginNotAllowed "origin_not_allowed" 3004 FORBIDDEN None "CorsOriginNotAllowed" ""
+        "The origin of the preflight request is not allowed"
+        "Add the origin to the route's `cors.origins`.";
+    OwnerUnknown "owner_unknown" 4001 NOT_FOUND None "SubscriptionNotFound" ""
+        "The resource was not found"
+        "Check the id, or add it to `owners`.";
+    RouteNotFound "route_not_found" 4002 NOT_FOUND None "NotFound" ""
+        "No route matches the request"
+        "Compare the host, path and method with `routes`.";
+    UpstreamUnavailable "upstream_unavailable" 5001 BAD_GATEWAY None "BadGateway" ""
+        "The backend could not be reached or broke off"
+        "Check the backend and the upstream's `url`. The log line gives the cause.";
+    Overloaded "overloaded" 5002 SERVICE_UNAVAILABLE None "ServerBusy" ""
+        "The gateway is at one of its limits"
+        "Retry shortly. Add replicas, or raise the limit that the reason names.";
+    UpstreamTimeout "upstream_timeout" 5003 GATEWAY_TIMEOUT None "GatewayTimeout" ""
+        "The backend did not answer in time"
+        "Check the backend, or raise the upstream's `timeout`.";
+}
+
+impl Code {
+    pub(crate) fn name(self) -> &'static str {
+        self.entry().name
+    }
+
+    pub(crate) fn because(self, reason: impl Into<Cow<'static, str>>) -> Refusal {
+        Refusal(Box::new(Details {
+            code: self,
+            reason: reason.into(),
+            cause: None,
+            slot: None,
+            client: None,
+            tenant: None,
+            dialect_reason: None,
+        }))
+    }
+}
+
+/// Which of a request's tokens is meant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Slot {
+    Primary,
+    /// Its position in the header, from 1.
+    Auxiliary(usize),
+}
+
+impl fmt::Display for Slot {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Primary => formatter.write_str("primary"),
+            Self::Auxiliary(position) => write!(formatter, "auxiliary {position}"),
+        }
+    }
+}
+
+/// Why a request goes no further. Boxed, so that results on the admitted path stay small.
+#[derive(Debug)]
+pub(crate) struct Refusal(Box<Details>);
+
+#[derive(Debug)]
+pub(crate) struct Details {
+    pub(crate) code: Code,
+    /// For the caller and the log. Never holds a token.
+    pub(crate) reason: Cow<'static, str>,
+    /// For the log alone: it may name backends or config values.
+    pub(crate) cause: Option<String>,
+    pub(crate) slot: Option<Slot>,
+    pub(crate) client: Option<String>,
+    pub(crate) tenant: Option<String>,
+    /// Fixed wording that clients of one error style expect for this case.
+    pub(crate) dialect_reason: Option<&'static str>,
+}
+
+impl Refusal {
+    pub(crate) fn of_token(mut self, slot: Slot) -> Self {
+        self.slot = Some(slot);
+        self
+    }
+
+    pub(crate) fn caused_by(mut self, cause: impl fmt::Display) -> Self {
+        self.cause = Some(cause.to_string());
+        self
+    }
+
+    pub(crate) fn in_dialect(mut self, reason: &'static str) -> Self {
+        self.dialect_reason = Some(reason);
+        self
+    }
+}
+
+impl From<Code> for Refusal {
+    fn from(code: Code) -> Self {
+        code.because(code.entry().summary)
+    }
+}
+
+impl std::ops::Deref for Refusal {
+    type Target = Details;
+
+    fn deref(&self) -> &Details {
+        &self.0
+    }
+}
+
+impl std::ops::DerefMut for Refusal {
+    fn deref_mut(&mut self) -> &mut Details {
+        &mut self.0
+    }
+}
+
+/// An error and its sources on one line, since the outermost rarely names the cause.
+pub(crate) fn chain(error: &(dyn std::error::Error + 'static)) -> String {
+    let causes = std::iter::successors(Some(error), |error| error.source());
+    causes.map(ToString::to_string).collect::<Vec<_>>().join(": ")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_and_numbers_are_unique_and_summaries_fit_a_challenge() {
+        for (index, code) in Code::ALL.iter().enumerate() {
+            let entry = code.entry();
+            assert!(!entry.summary.contains([',', '=', '"']), "{}", entry.name);
+            for other in &Code::ALL[..index] {
+                assert_ne!(other.name(), entry.name);
+                assert_ne!(other.entry().number, entry.number);
+            }
+        }
+    }
+
+    fn assert_table(page: &str, row: impl Fn(&Entry) -> String) {
+        let rows: String = Code::ALL.iter().map(|code| row(code.entry())).collect();
+        let path = format!("{}/docs/{page}", env!("CARGO_MANIFEST_DIR"));
+        let text = std::fs::read_to_string(path).unwrap_or_default();
+        let whole_table = format!("---|\n{rows}\n");
+        assert!(text.contains(&whole_table), "docs/{page} needs:\n{rows}");
+    }
+
+    #[test]
+    fn the_docs_tables_match_the_catalogue() {
+        assert_table("errors.md", |entry| {
+            format!(
+                "| `{}` | {} | {} | {} | {} | {} |\n",
+                entry.name,
+                entry.status.as_u16(),
+                entry.number,
+                entry.bearer_error.unwrap_or_default(),
+                entry.arm_code,
+                entry.endpoints_reason
+            )
+        });
+        assert_table("troubleshooting.md", |entry| {
+            format!("| `{}` | {}. | {} |\n", entry.name, entry.summary, entry.remedy)
+        });
+    }
+}

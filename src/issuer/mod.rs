@@ -1,0 +1,173 @@
+//! Who is trusted, and keeping their keys fresh.
+
+mod fetch;
+mod pattern;
+mod remote;
+
+use std::sync::Arc;
+
+pub(crate) use fetch::{KeySource, Location, check_url};
+pub(crate) use pattern::{IssPattern, TENANT_ID, host_and_tenant, same_tenant};
+pub(crate) use remote::{RemoteKeys, Schedule};
+
+use crate::error::{Code, Refusal};
+use crate::jose::{Algorithm, Claims, Key, KeyPrint, KeySet, Known, SignedParts};
+use crate::text::quote;
+
+/// Bounds the work that one token can cause by not naming its key.
+const MOST_KEYS_TRIED: usize = 16;
+
+/// One entry of `issuers`.
+pub(crate) struct Issuer {
+    pub(crate) name: String,
+    pub(crate) patterns: Vec<IssPattern>,
+    pub(crate) keys: Keys,
+    pub(crate) algorithms: Option<Vec<Algorithm>>,
+    pub(crate) authority: Option<String>,
+    pub(crate) tenant_claim: String,
+    pub(crate) tenants: Tenants,
+    pub(crate) principal_claim: Option<String>,
+    pub(crate) clock_skew: f64,
+}
+
+pub(crate) enum Keys {
+    File(KeySet),
+    Secret(KeySet),
+    Remote(Arc<RemoteKeys>),
+}
+
+/// A set of tenant ids, in lower case.
+pub(crate) enum Tenants {
+    Any,
+    Listed(foldhash::HashSet<String>),
+}
+
+impl Tenants {
+    pub(crate) fn allows(&self, tenant: Option<&str>) -> bool {
+        match self {
+            Self::Any => true,
+            Self::Listed(ids) => tenant.is_some_and(|id| ids.contains(id) || ids.contains(&id.to_ascii_lowercase())),
+        }
+    }
+
+    pub(crate) fn single(&self) -> Option<&str> {
+        match self {
+            Self::Listed(ids) if ids.len() == 1 => ids.iter().next().map(String::as_str),
+            _ => None,
+        }
+    }
+}
+
+impl Issuer {
+    pub(crate) fn tenant<'a>(&self, claims: &'a Claims) -> Option<&'a str> {
+        claims.named_text(&self.tenant_claim)
+    }
+
+    pub(crate) fn issued(&self, claims: &Claims) -> bool {
+        let (iss, tenant) = (claims.text(Known::Iss).unwrap_or_default(), self.tenant(claims));
+        self.patterns.iter().any(|pattern| pattern.matches(iss, tenant))
+    }
+
+    pub(crate) fn has_template(&self) -> bool {
+        self.patterns.iter().any(IssPattern::is_template)
+    }
+
+    pub(crate) fn remote(&self) -> Option<&Arc<RemoteKeys>> {
+        match &self.keys {
+            Keys::Remote(remote) => Some(remote),
+            Keys::File(_) | Keys::Secret(_) => None,
+        }
+    }
+
+    /// Where a caller gets a token for `tenant`.
+    pub(crate) fn authority_for(&self, tenant: Option<&str>) -> Option<String> {
+        let template = match &self.authority {
+            Some(authority) => authority.clone(),
+            // Entra's tenant-independent document sends everyone to `common`.
+            None => self.remote()?.authorization_endpoint()?.replacen("/common/", "/{tenantid}/", 1),
+        };
+        Some(template.replace(TENANT_ID, tenant.or(self.tenants.single()).unwrap_or("common")))
+    }
+
+    /// Whether a signature that `print` once verified would verify today.
+    pub(crate) fn still_trusts(&self, print: &KeyPrint, algorithm: Algorithm, claims: &Claims) -> bool {
+        let trusts = |keys: &KeySet| keys.by_print(print).is_some_and(|key| self.may_sign(key, claims));
+        self.allows(algorithm) && self.with_keys(trusts).unwrap_or(false)
+    }
+
+    /// Finds the key that signed the token, fetching the keys again if the token may be newer.
+    pub(crate) async fn verify(&self, token: &SignedParts<'_>, claims: &Claims) -> Result<KeyPrint, Refusal> {
+        if !self.allows(token.algorithm) {
+            return Err(Code::AlgorithmNotAllowed
+                .because(format!("The algorithm {} is not allowed for this issuer", token.algorithm)));
+        }
+        let attempt = || {
+            self.with_keys(|keys| self.verify_with(keys, token, claims))
+                .unwrap_or_else(|| Err(Miss::Unknown(Code::KeysUnavailable.into())))
+        };
+        let outcome = match (attempt(), self.remote()) {
+            (Err(Miss::Unknown(_)), Some(remote)) if remote.refetch().await => attempt(),
+            (outcome, _) => outcome,
+        };
+        outcome.map_err(|(Miss::Unknown(refusal) | Miss::Certain(refusal))| refusal)
+    }
+
+    fn verify_with(&self, keys: &KeySet, token: &SignedParts<'_>, claims: &Claims) -> Result<KeyPrint, Miss> {
+        let (mut candidates, named) = keys.candidates(token);
+        let miss = |refusal: Refusal| Err(if named { Miss::Certain(refusal) } else { Miss::Unknown(refusal) });
+        if candidates.is_empty() {
+            let id = quote(token.key_ids().next().unwrap_or_default());
+            return miss(Code::KeyNotFound.because(format!("The issuer has no key {id}")));
+        }
+        candidates.retain(|key| key.fits(token.algorithm));
+        if candidates.is_empty() {
+            return miss(
+                Code::AlgorithmNotAllowed
+                    .because(format!("The algorithm {} does not fit the issuer's key", token.algorithm)),
+            );
+        }
+        candidates.retain(|key| self.may_sign(key, claims));
+        if candidates.is_empty() {
+            return miss(Code::KeyNotFound.because("The token's key is published for another tenant"));
+        }
+        if candidates.len() > MOST_KEYS_TRIED {
+            return miss(Code::KeyNotFound.because("The token must name its key, since the issuer has many"));
+        }
+        match candidates.iter().find(|key| key.verifies(token)) {
+            Some(key) => Ok(key.print),
+            None => miss(Code::SignatureInvalid.into()),
+        }
+    }
+
+    fn allows(&self, algorithm: Algorithm) -> bool {
+        algorithm.uses_secret() == matches!(self.keys, Keys::Secret(_))
+            && self.algorithms.as_ref().is_none_or(|allowed| allowed.contains(&algorithm))
+    }
+
+    /// A key published for one tenant must be named by both `iss` and the tenant claim.
+    fn may_sign(&self, key: &Key, claims: &Claims) -> bool {
+        let Some(limit) = key.issuer.as_deref().filter(|limit| !limit.contains(TENANT_ID)) else {
+            return true;
+        };
+        let iss = claims.text(Known::Iss).unwrap_or_default();
+        let Some((_, own)) = host_and_tenant(limit) else {
+            return limit == iss;
+        };
+        iss.split('/').any(|segment| same_tenant(segment, own))
+            && self.tenant(claims).is_none_or(|tenant| same_tenant(tenant, own))
+    }
+
+    /// `None` while there are no keys, or they are too stale to use.
+    pub(crate) fn with_keys<T>(&self, read: impl FnOnce(&KeySet) -> T) -> Option<T> {
+        match &self.keys {
+            Keys::File(keys) | Keys::Secret(keys) => Some(read(keys)),
+            Keys::Remote(remote) => remote.with_keys(read),
+        }
+    }
+}
+
+enum Miss {
+    /// Newer keys might verify the token.
+    Unknown(Refusal),
+    Certain(Refusal),
+}

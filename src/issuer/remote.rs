@@ -1,0 +1,240 @@
+//! The life cycle of fetched keys. Each issuer has a task of its own, so none can delay another.
+
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwapOption;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::sync::{Notify, watch};
+use tokio::task::AbortHandle;
+
+use super::IssPattern;
+use super::fetch::{Fetched, KeySource};
+use crate::jose::KeySet;
+use crate::telemetry::metrics;
+
+/// Between attempts while there are no keys. Attempts overlap, so one that hangs delays nothing.
+const RETRY: Duration = Duration::from_secs(2);
+/// Between attempts while the last good keys still serve.
+const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
+/// How long a request waits for a fetch.
+const LONGEST_WAIT: Duration = Duration::from_secs(5);
+/// Keeps `max-age=0` from turning into a busy loop.
+const SHORTEST_MAX_AGE: Duration = Duration::from_secs(1);
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct Schedule {
+    pub(crate) refresh: Duration,
+    pub(crate) refetch_cooldown: Duration,
+    pub(crate) max_stale: Duration,
+}
+
+/// An issuer's fetched keys. Dropping it ends the refreshing.
+pub(crate) struct RemoteKeys {
+    shared: Arc<Shared>,
+    task: OnceLock<AbortHandle>,
+}
+
+struct Shared {
+    name: String,
+    source: KeySource,
+    patterns: Vec<IssPattern>,
+    schedule: Schedule,
+    held: ArcSwapOption<Held>,
+    demand: Mutex<Demand>,
+    wake: Notify,
+    /// The newest demand that a finished fetch has answered.
+    answered: watch::Sender<u64>,
+}
+
+#[derive(Clone)]
+struct Held {
+    fetched: Arc<Fetched>,
+    began: Instant,
+    at: Instant,
+    failing_since: Option<Instant>,
+}
+
+/// Requests that want a fetch share a number, and wait until a fetch begun after it ends.
+struct Demand {
+    number: u64,
+    at: Option<Instant>,
+}
+
+impl RemoteKeys {
+    /// Reuses one of `earlier` if nothing changed, or at least its keys if the source did not.
+    pub(crate) fn new(
+        name: &str,
+        source: KeySource,
+        patterns: &[IssPattern],
+        schedule: Schedule,
+        earlier: &[&Arc<Self>],
+    ) -> Arc<Self> {
+        let same_source = earlier.iter().filter(|other| other.shared.source == source);
+        let unchanged = |other: &Shared| other.name == name && other.patterns == patterns && other.schedule == schedule;
+        if let Some(same) = same_source.clone().find(|other| unchanged(&other.shared)) {
+            return Arc::clone(same);
+        }
+        let still_fits = |held: &Arc<Held>| {
+            held.fetched.issuer.as_ref().is_none_or(|issuer| patterns.iter().any(|pattern| pattern.overlaps(issuer)))
+        };
+        let inherited =
+            same_source.filter_map(|other| other.shared.held.load_full()).filter(still_fits).max_by_key(|held| held.at);
+        let shared = Shared {
+            name: name.into(),
+            source,
+            patterns: patterns.into(),
+            schedule,
+            held: ArcSwapOption::new(inherited),
+            demand: Mutex::new(Demand { number: 1, at: None }),
+            wake: Notify::new(),
+            answered: watch::Sender::new(0),
+        };
+        Arc::new(Self { shared: Arc::new(shared), task: OnceLock::new() })
+    }
+
+    pub(crate) fn start(&self, runtime: &tokio::runtime::Handle) {
+        self.task.get_or_init(|| runtime.spawn(Arc::clone(&self.shared).keep_fresh()).abort_handle());
+    }
+
+    pub(super) fn with_keys<T>(&self, read: impl FnOnce(&KeySet) -> T) -> Option<T> {
+        self.shared.with_keys(read)
+    }
+
+    pub(super) fn authorization_endpoint(&self) -> Option<String> {
+        self.shared.held.load().as_ref()?.fetched.authorization_endpoint.clone()
+    }
+
+    pub(crate) fn has_tried(&self) -> bool {
+        *self.shared.answered.borrow() > 0
+    }
+
+    pub(crate) fn age(&self) -> Option<Duration> {
+        Some(self.shared.held.load().as_ref()?.at.elapsed())
+    }
+
+    /// Joins the fetch that is wanted already, or asks for one if the cooldown allows.
+    /// Returns whether one has finished since.
+    pub(super) async fn refetch(&self) -> bool {
+        let shared = &self.shared;
+        let mut answered = shared.answered.subscribe();
+        let number = {
+            let mut demand = shared.demand.lock().unwrap_or_else(PoisonError::into_inner);
+            if demand.number <= *answered.borrow() {
+                let cooling = demand.at.is_some_and(|at| at.elapsed() < shared.schedule.refetch_cooldown);
+                // With no keys at all, the task is retrying anyway.
+                if cooling || shared.with_keys(|_| ()).is_none() {
+                    // The fetch may have ended just after the caller looked at the keys.
+                    return self.age().is_some_and(|age| age < Duration::from_millis(100));
+                }
+                *demand = Demand { number: demand.number + 1, at: Some(Instant::now()) };
+                shared.wake.notify_one();
+            }
+            demand.number
+        };
+        tokio::time::timeout(LONGEST_WAIT, answered.wait_for(|answered| *answered >= number)).await.is_ok()
+    }
+}
+
+impl Drop for RemoteKeys {
+    fn drop(&mut self) {
+        if let Some(task) = self.task.get() {
+            task.abort();
+        }
+    }
+}
+
+impl Shared {
+    fn with_keys<T>(&self, read: impl FnOnce(&KeySet) -> T) -> Option<T> {
+        let held = self.held.load();
+        let held = held.as_ref()?;
+        let stale = held.failing_since.is_some_and(|since| since.elapsed() > self.schedule.max_stale);
+        (!stale).then(|| read(&held.fetched.keys))
+    }
+
+    async fn keep_fresh(self: Arc<Self>) {
+        let counters = metrics().key_fetches(&self.name);
+        let mut attempts = FuturesUnordered::new();
+        let (mut due, mut backoff) = (Instant::now(), RETRY);
+        loop {
+            let demanded = tokio::select! {
+                () = tokio::time::sleep_until(due.into()) => false,
+                () = self.wake.notified() => true,
+                Some((began, number, outcome)) = attempts.next() => {
+                    counters.count(Result::is_ok(&outcome));
+                    match outcome {
+                        Ok(fetched) => {
+                            due = Instant::now() + self.next_refresh(&fetched);
+                            backoff = RETRY;
+                            self.accept(fetched, began);
+                        }
+                        Err(cause) => {
+                            self.note_failure(cause, began);
+                            due = due.min(Instant::now() + self.until_retry(backoff));
+                            backoff = LONGEST_BACKOFF.min(backoff * 2);
+                        }
+                    }
+                    self.answered.send_modify(|answered| *answered = u64::max(*answered, number));
+                    continue;
+                }
+            };
+            let has_keys = self.with_keys(|_| ()).is_some();
+            if demanded || !has_keys || attempts.is_empty() {
+                attempts.push(self.attempt());
+            }
+            // The attempt's outcome sets the real time. This one holds while it hangs.
+            due = Instant::now() + self.until_retry(LONGEST_BACKOFF);
+        }
+    }
+
+    async fn attempt(&self) -> (Instant, u64, Result<Fetched, String>) {
+        let number = self.demand.lock().unwrap_or_else(PoisonError::into_inner).number;
+        (Instant::now(), number, self.source.fetch(&self.patterns).await)
+    }
+
+    fn next_refresh(&self, fetched: &Fetched) -> Duration {
+        let max_age = fetched.max_age.map_or(Duration::MAX, |age| age.max(SHORTEST_MAX_AGE));
+        jitter(self.schedule.refresh.min(max_age))
+    }
+
+    fn until_retry(&self, backoff: Duration) -> Duration {
+        let usable_for = self.held.load().as_ref().map_or(Duration::ZERO, |held| {
+            self.schedule.max_stale.saturating_sub(held.failing_since.map_or(Duration::ZERO, |since| since.elapsed()))
+        });
+        jitter(backoff.min(usable_for.max(RETRY)).min(self.schedule.refresh))
+    }
+
+    fn accept(&self, fetched: Fetched, began: Instant) {
+        let earlier = self.held.load_full();
+        // A slow answer must not bring back a key that a later one has removed.
+        if earlier.as_ref().is_some_and(|held| held.began > began) {
+            return;
+        }
+        if !earlier.is_some_and(|held| held.failing_since.is_none() && held.fetched.keys.same_keys(&fetched.keys)) {
+            tracing::info!(issuer = self.name, keys = fetched.keys.count(), "keys fetched");
+            for reason in &fetched.keys.skipped {
+                tracing::warn!(issuer = self.name, reason, "key skipped");
+            }
+        }
+        self.held.store(Some(Arc::new(Held {
+            fetched: Arc::new(fetched),
+            began,
+            at: Instant::now(),
+            failing_since: None,
+        })));
+    }
+
+    fn note_failure(&self, cause: String, began: Instant) {
+        if let Some(held) = self.held.load_full().filter(|held| held.failing_since.is_none() && held.began < began) {
+            self.held.store(Some(Arc::new(Held { failing_since: Some(began), ..Held::clone(&held) })));
+        }
+        let has_keys = self.with_keys(|_| ()).is_some();
+        tracing::warn!(issuer = self.name, cause, has_keys, "key fetch failed");
+    }
+}
+
+/// Up to a tenth sooner, so that replicas do not fetch in step.
+fn jitter(wait: Duration) -> Duration {
+    wait.mul_f64(1.0 - fastrand::f64() / 10.0)
+}

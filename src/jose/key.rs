@@ -1,0 +1,237 @@
+//! One verification key.
+
+use std::sync::OnceLock;
+
+use aws_lc_rs::signature::{self, ParsedPublicKey, RsaParameters, RsaPublicKeyComponents, VerificationAlgorithm};
+use jsonwebtoken::DecodingKey;
+use serde::Deserialize;
+use x509_parser::prelude::{FromDer, SubjectPublicKeyInfo, X509Certificate};
+use x509_parser::public_key::{PublicKey, RSAPublicKey};
+
+use super::{Algorithm, SignedParts, decode_any_base64, thumbprints};
+use crate::text::{Digest, quote, sha256};
+
+/// Shorter secrets can be guessed offline from one token.
+const SHORTEST_SECRET: usize = 32;
+
+/// Identifies a key together with all that limits its use.
+pub(crate) type KeyPrint = Digest;
+
+pub(crate) struct Key {
+    /// Its `kid` and certificate thumbprints.
+    pub(super) ids: Vec<String>,
+    pub(super) kid: Option<String>,
+    /// Entra's limit on whom the key signs for.
+    pub(crate) issuer: Option<String>,
+    pub(crate) print: KeyPrint,
+    only_algorithm: Option<Algorithm>,
+    material: Material,
+}
+
+enum Material {
+    /// jsonwebtoken rebuilds an RSA key for each signature, which costs a third of the time.
+    /// So each padding's parsed key is kept from its first use.
+    Rsa(RsaPublicKeyComponents<Vec<u8>>, [OnceLock<Option<Box<ParsedPublicKey>>>; 6]),
+    /// jsonwebtoken has no ES512.
+    P521(Box<ParsedPublicKey>),
+    Curve(Algorithm, DecodingKey),
+    Secret(DecodingKey),
+}
+
+#[derive(Deserialize)]
+struct Jwk {
+    kty: String,
+    kid: Option<String>,
+    alg: Option<String>,
+    #[serde(rename = "use")]
+    usage: Option<String>,
+    key_ops: Option<Vec<String>>,
+    issuer: Option<String>,
+    x5t: Option<String>,
+    #[serde(rename = "x5t#S256")]
+    x5t_s256: Option<String>,
+    x5c: Option<Vec<String>>,
+    n: Option<String>,
+    e: Option<String>,
+    crv: Option<String>,
+    x: Option<String>,
+    y: Option<String>,
+}
+
+impl Key {
+    pub(super) fn from_jwk(json: &serde_json::Value) -> Result<Self, String> {
+        let jwk = Jwk::deserialize(json).map_err(|_| "it is not a JSON Web Key")?;
+        if jwk.usage.as_deref().is_some_and(|usage| usage != "sig")
+            || jwk.key_ops.as_ref().is_some_and(|uses| !uses.iter().any(|usage| usage == "verify"))
+        {
+            return Err("its use or key_ops is not for verifying signatures".into());
+        }
+        let field = |value: &Option<String>| {
+            value.as_deref().and_then(decode_any_base64).ok_or("a number is missing or not base64url")
+        };
+        let certificate = jwk.x5c.iter().flatten().next().and_then(|text| decode_any_base64(text));
+        let mut key = match (jwk.kty.as_str(), jwk.crv.as_deref(), &certificate) {
+            ("oct", ..) => return Err("a shared secret is read only from secret_file".into()),
+            (.., Some(der)) if jwk.n.is_none() && jwk.x.is_none() => Self::from_certificate(der)?,
+            ("RSA", ..) => Self::rsa(&field(&jwk.n)?, &field(&jwk.e)?)?,
+            ("EC", Some(curve), _) => Self::curve(curve, &[&[4][..], &field(&jwk.x)?, &field(&jwk.y)?].concat())?,
+            ("OKP", Some(curve), _) => Self::curve(curve, &field(&jwk.x)?)?,
+            (other, ..) => return Err(format!("its type {} is not supported", quote(other))),
+        };
+        if let Some(name) = &jwk.alg {
+            let algorithm = Algorithm::parse(if name == "Ed25519" { "EdDSA" } else { name });
+            let algorithm = algorithm.filter(|algorithm| key.fits(*algorithm));
+            key.only_algorithm = Some(
+                algorithm
+                    .ok_or_else(|| format!("its alg {} is not a signature algorithm for its type", quote(name)))?,
+            );
+        }
+        key.ids.extend(certificate.iter().flat_map(|der| thumbprints(der)));
+        key.ids.extend(jwk.x5t.into_iter().chain(jwk.x5t_s256));
+        key.issuer = jwk.issuer;
+        Ok(key.named(jwk.kid))
+    }
+
+    pub(super) fn from_pem(block: &pem::Pem, kid: Option<String>) -> Result<Self, String> {
+        let der = block.contents();
+        let key = match block.tag() {
+            "CERTIFICATE" => Self::from_certificate(der)?,
+            "PUBLIC KEY" => Self::from_spki(&SubjectPublicKeyInfo::from_der(der).map_err(|_| "it is damaged")?.1)?,
+            "RSA PUBLIC KEY" => {
+                let (_, rsa) = RSAPublicKey::from_der(der).map_err(|_| "it is damaged")?;
+                Self::rsa(rsa.modulus, rsa.exponent)?
+            }
+            other => return Err(format!("{} is not a public key or certificate", quote(other))),
+        };
+        Ok(key.named(kid))
+    }
+
+    pub(crate) fn secret(secret: &[u8]) -> Result<Self, String> {
+        if secret.len() < SHORTEST_SECRET {
+            return Err(format!("the secret has {} bytes, fewer than {SHORTEST_SECRET}", secret.len()));
+        }
+        let key = DecodingKey::from_secret(secret).map_err(|error| error.to_string())?;
+        Ok(Self::new(Material::Secret(key), &[b"secret", secret]))
+    }
+
+    fn from_certificate(der: &[u8]) -> Result<Self, String> {
+        let (_, certificate) = X509Certificate::from_der(der).map_err(|_| "its certificate is damaged")?;
+        let mut key = Self::from_spki(certificate.public_key())?;
+        key.ids.extend(thumbprints(der));
+        Ok(key)
+    }
+
+    fn from_spki(spki: &SubjectPublicKeyInfo<'_>) -> Result<Self, String> {
+        if let Ok(PublicKey::RSA(rsa)) = spki.parsed() {
+            return Self::rsa(rsa.modulus, rsa.exponent);
+        }
+        let named_curve = spki.algorithm.parameters.as_ref().and_then(|curve| curve.as_oid().ok());
+        let curve = match named_curve.as_ref().unwrap_or(&spki.algorithm.algorithm).to_id_string().as_str() {
+            "1.2.840.10045.3.1.7" => "P-256",
+            "1.3.132.0.34" => "P-384",
+            "1.3.132.0.35" => "P-521",
+            "1.3.101.112" => "Ed25519",
+            other => return Err(format!("its type {other} is not supported")),
+        };
+        Self::curve(curve, &spki.subject_public_key.data)
+    }
+
+    fn rsa(modulus: &[u8], exponent: &[u8]) -> Result<Self, String> {
+        let [n, e] =
+            [modulus, exponent].map(|number| number.iter().copied().skip_while(|byte| *byte == 0).collect::<Vec<u8>>());
+        let bits = n.len() * 8 - n.first().map_or(0, |byte| byte.leading_zeros() as usize);
+        if !(2048..=8192).contains(&bits) {
+            return Err(format!("it is an RSA key of {bits} bits, outside 2048 to 8192"));
+        }
+        let public = RsaPublicKeyComponents { n, e };
+        public.to_parsed_public_key(&signature::RSA_PKCS1_2048_8192_SHA256).map_err(|_| "it is not a valid RSA key")?;
+        Ok(Self::new(Material::Rsa(public, Default::default()), &[b"RSA", modulus, exponent]))
+    }
+
+    fn curve(name: &str, point: &[u8]) -> Result<Self, String> {
+        let (algorithm, parameters): (_, &'static dyn VerificationAlgorithm) = match name {
+            "P-256" => (Algorithm::ES256, &signature::ECDSA_P256_SHA256_FIXED),
+            "P-384" => (Algorithm::ES384, &signature::ECDSA_P384_SHA384_FIXED),
+            "P-521" => (Algorithm::ES512, &signature::ECDSA_P521_SHA512_FIXED),
+            "Ed25519" => (Algorithm::EdDSA, &signature::ED25519),
+            other => return Err(format!("its curve {} is not supported", quote(other))),
+        };
+        let parsed = ParsedPublicKey::new(parameters, point).map_err(|_| format!("it is not a point on {name}"))?;
+        let material = match algorithm {
+            Algorithm::ES512 => Material::P521(Box::new(parsed)),
+            Algorithm::EdDSA => Material::Curve(algorithm, DecodingKey::from_ed_der(point)),
+            _ => Material::Curve(algorithm, DecodingKey::from_ec_der(point)),
+        };
+        Ok(Self::new(material, &[name.as_bytes(), point]))
+    }
+
+    fn new(material: Material, numbers: &[&[u8]]) -> Self {
+        let digests: Vec<Digest> = numbers.iter().map(|number| sha256(number)).collect();
+        let print = sha256(digests.as_flattened());
+        Self { ids: Vec::new(), kid: None, issuer: None, print, only_algorithm: None, material }
+    }
+
+    /// The last step of building a key, since it seals the print.
+    fn named(mut self, kid: Option<String>) -> Self {
+        self.kid.clone_from(&kid);
+        self.ids.extend(kid);
+        self.ids.sort();
+        self.ids.dedup();
+        let everything = (self.print, &self.ids, &self.kid, &self.issuer, self.only_algorithm);
+        self.print = sha256(format!("{everything:?}").as_bytes());
+        self
+    }
+
+    pub(crate) fn fits(&self, algorithm: Algorithm) -> bool {
+        self.only_algorithm.is_none_or(|only| only == algorithm)
+            && match &self.material {
+                Material::Rsa(..) => rsa_padding(algorithm).is_some(),
+                Material::P521(_) => algorithm == Algorithm::ES512,
+                Material::Curve(own, _) => algorithm == *own,
+                Material::Secret(_) => algorithm.uses_secret(),
+            }
+    }
+
+    pub(crate) fn verifies(&self, token: &SignedParts<'_>) -> bool {
+        if !self.fits(token.algorithm) {
+            return false;
+        }
+        let message = token.message.as_bytes();
+        let parsed = match &self.material {
+            Material::Rsa(public, parsed) => rsa_padding(token.algorithm).and_then(|(place, padding)| {
+                parsed[place].get_or_init(|| public.to_parsed_public_key(padding).ok().map(Box::new)).as_ref()
+            }),
+            Material::P521(parsed) => Some(parsed),
+            Material::Curve(_, key) | Material::Secret(key) => {
+                return library_algorithm(token.algorithm).is_some_and(|algorithm| {
+                    jsonwebtoken::crypto::verify(token.encoded_signature, message, key, algorithm).unwrap_or(false)
+                });
+            }
+        };
+        parsed.is_some_and(|key| key.verify_sig(message, &token.signature).is_ok())
+    }
+}
+
+fn rsa_padding(algorithm: Algorithm) -> Option<(usize, &'static RsaParameters)> {
+    Some(match algorithm {
+        Algorithm::RS256 => (0, &signature::RSA_PKCS1_2048_8192_SHA256),
+        Algorithm::RS384 => (1, &signature::RSA_PKCS1_2048_8192_SHA384),
+        Algorithm::RS512 => (2, &signature::RSA_PKCS1_2048_8192_SHA512),
+        Algorithm::PS256 => (3, &signature::RSA_PSS_2048_8192_SHA256),
+        Algorithm::PS384 => (4, &signature::RSA_PSS_2048_8192_SHA384),
+        Algorithm::PS512 => (5, &signature::RSA_PSS_2048_8192_SHA512),
+        _ => return None,
+    })
+}
+
+fn library_algorithm(algorithm: Algorithm) -> Option<jsonwebtoken::Algorithm> {
+    Some(match algorithm {
+        Algorithm::ES256 => jsonwebtoken::Algorithm::ES256,
+        Algorithm::ES384 => jsonwebtoken::Algorithm::ES384,
+        Algorithm::EdDSA => jsonwebtoken::Algorithm::EdDSA,
+        Algorithm::HS256 => jsonwebtoken::Algorithm::HS256,
+        Algorithm::HS384 => jsonwebtoken::Algorithm::HS384,
+        Algorithm::HS512 => jsonwebtoken::Algorithm::HS512,
+        _ => return None,
+    })
+}

@@ -1,0 +1,23 @@
+//! A reverse-proxy auth gateway that checks primary and cross-tenant auxiliary bearer tokens.
+//!
+//! This library is not a public API. It exports only what the binary, benchmarks and fuzz targets
+//! need, and may change in any release.
+
+#![forbid(unsafe_code)]
+
+mod auth;
+mod cli;
+mod config;
+mod demo;
+mod error;
+mod issuer;
+mod jose;
+mod proxy;
+mod respond;
+mod route;
+mod server;
+mod telemetry;
+mod text;
+mod tls;
+
+pub use cli::run;

@@ -1,0 +1,111 @@
+//! When a connection, and each request on it, last made progress. The timeouts read this.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::time::{Duration, Instant};
+
+/// A moment that tasks share, as microseconds since the connection opened.
+#[derive(Default)]
+struct Moment(AtomicU64);
+
+/// One client connection.
+pub(crate) struct Activity {
+    pub(crate) opened: Instant,
+    progress: Moment,
+    /// Requests whose bodies have not both ended.
+    exchanges: AtomicU32,
+    /// Of those, the ones that have no response head yet. Other timeouts bound them.
+    unanswered: AtomicU32,
+    requests: AtomicU64,
+}
+
+/// One request and its response.
+pub(crate) struct Exchange {
+    connection: Arc<Activity>,
+    progress: Moment,
+    answered: AtomicBool,
+    pub(super) idle_timeout: Duration,
+    /// The request body is waiting for the client, so a slow response is not the backend's fault.
+    pub(super) awaits_client: AtomicBool,
+    pub(super) upload_stalled: AtomicBool,
+    pub(super) upload_broke: AtomicBool,
+}
+
+impl Activity {
+    pub(crate) fn new() -> Self {
+        Self {
+            opened: Instant::now(),
+            progress: Moment::default(),
+            exchanges: 0.into(),
+            unanswered: 0.into(),
+            requests: 0.into(),
+        }
+    }
+
+    pub(crate) fn begin(self: &Arc<Self>, idle_timeout: Duration) -> Arc<Exchange> {
+        self.exchanges.fetch_add(1, Relaxed);
+        self.unanswered.fetch_add(1, Relaxed);
+        self.requests.fetch_add(1, Relaxed);
+        Arc::new(Exchange {
+            connection: Arc::clone(self),
+            progress: Moment(self.note_progress().into()),
+            answered: false.into(),
+            idle_timeout,
+            awaits_client: false.into(),
+            upload_stalled: false.into(),
+            upload_broke: false.into(),
+        })
+    }
+
+    pub(crate) fn note_progress(&self) -> u64 {
+        let now = self.opened.elapsed().as_micros() as u64;
+        self.progress.0.store(now, Relaxed);
+        now
+    }
+
+    pub(crate) fn last_progress(&self) -> Instant {
+        self.instant(&self.progress)
+    }
+
+    pub(crate) fn is_idle(&self) -> bool {
+        self.exchanges.load(Relaxed) == 0
+    }
+
+    pub(crate) fn awaits_answer(&self) -> bool {
+        self.unanswered.load(Relaxed) > 0
+    }
+
+    pub(crate) fn requests(&self) -> u64 {
+        self.requests.load(Relaxed)
+    }
+
+    fn instant(&self, moment: &Moment) -> Instant {
+        self.opened + Duration::from_micros(moment.0.load(Relaxed))
+    }
+}
+
+impl Exchange {
+    pub(super) fn note_progress(&self) {
+        self.progress.0.store(self.connection.note_progress(), Relaxed);
+    }
+
+    pub(crate) fn last_progress(&self) -> Instant {
+        self.connection.instant(&self.progress)
+    }
+
+    pub(crate) fn note_answered(&self) {
+        self.note_progress();
+        self.answered.store(true, Relaxed);
+        self.connection.unanswered.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Drop for Exchange {
+    fn drop(&mut self) {
+        if !self.answered.load(Relaxed) {
+            self.connection.unanswered.fetch_sub(1, Relaxed);
+        }
+        self.connection.exchanges.fetch_sub(1, Relaxed);
+    }
+}

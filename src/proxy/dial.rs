@@ -1,0 +1,118 @@
+//! Opening a connection to a backend.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper::client::conn::{http1, http2};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use rustls::pki_types::{CertificateDer, ServerName};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpStream, UnixStream};
+use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
+
+use super::Upload;
+
+/// For the name look-up, TCP and TLS together.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// Leaves time for a name's other addresses when one does not answer.
+const TIMEOUT_WITH_ALTERNATIVES: Duration = Duration::from_secs(2);
+/// Finds a backend that vanished without closing its connections.
+const TCP_KEEPALIVE: Duration = Duration::from_secs(30);
+const LARGEST_RESPONSE_HEAD: u32 = 256 << 10;
+
+#[derive(Clone, PartialEq)]
+pub(crate) enum Address {
+    Tcp(String, u16),
+    Unix(PathBuf),
+}
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct Endpoint {
+    pub(crate) address: Address,
+    /// Set for TLS.
+    pub(crate) server_name: Option<ServerName<'static>>,
+    pub(crate) extra_roots: Vec<CertificateDer<'static>>,
+}
+
+pub(super) struct Dialer {
+    address: Address,
+    /// For HTTP/1.1 and for HTTP/2.
+    tls: Option<(ServerName<'static>, [TlsConnector; 2])>,
+}
+
+trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+
+impl Dialer {
+    pub(super) fn new(endpoint: &Endpoint) -> Self {
+        let connector = |protocol: &str| {
+            let mut config = crate::tls::client_config(&endpoint.extra_roots);
+            config.alpn_protocols = vec![protocol.into()];
+            TlsConnector::from(Arc::new(config))
+        };
+        let tls = endpoint.server_name.clone().map(|name| (name, ["http/1.1", "h2"].map(connector)));
+        Self { address: endpoint.address.clone(), tls }
+    }
+
+    /// Whether the address can change under us.
+    pub(super) fn has_name(&self) -> bool {
+        matches!(&self.address, Address::Tcp(host, _) if host.parse::<std::net::IpAddr>().is_err())
+    }
+
+    pub(super) async fn http1(&self) -> io::Result<http1::SendRequest<Upload>> {
+        let (sender, connection) = http1::handshake(self.connect(false).await?).await.map_err(io::Error::other)?;
+        tokio::spawn(connection.with_upgrades());
+        Ok(sender)
+    }
+
+    pub(super) async fn http2(&self) -> io::Result<http2::SendRequest<Upload>> {
+        let mut builder = http2::Builder::new(TokioExecutor::new());
+        // With a hundred such streams' worth, readers that stall cannot block the others.
+        builder
+            .initial_stream_window_size(512 << 10)
+            .initial_connection_window_size(50 << 20)
+            .max_header_list_size(LARGEST_RESPONSE_HEAD);
+        let (sender, connection) = builder.handshake(self.connect(true).await?).await.map_err(io::Error::other)?;
+        tokio::spawn(connection);
+        Ok(sender)
+    }
+
+    async fn connect(&self, is_http2: bool) -> io::Result<TokioIo<Box<dyn Stream>>> {
+        let connect = async {
+            let stream: Box<dyn Stream> = match &self.address {
+                Address::Tcp(host, port) => Box::new(connect_tcp(host, *port).await?),
+                Address::Unix(path) => Box::new(UnixStream::connect(path).await?),
+            };
+            Ok(TokioIo::new(match &self.tls {
+                Some((name, connectors)) => {
+                    Box::new(connectors[usize::from(is_http2)].connect(name.clone(), stream).await?)
+                }
+                None => stream,
+            }))
+        };
+        timeout(CONNECT_TIMEOUT, connect).await?
+    }
+}
+
+/// Looks the name up for every new connection, so that a change takes effect.
+async fn connect_tcp(host: &str, port: u16) -> io::Result<TcpStream> {
+    let mut addresses = tokio::net::lookup_host((host, port)).await?.peekable();
+    let mut failure = io::Error::other("the name has no address");
+    while let Some(address) = addresses.next() {
+        let limit = if addresses.peek().is_some() { TIMEOUT_WITH_ALTERNATIVES } else { CONNECT_TIMEOUT };
+        match timeout(limit, TcpStream::connect(address)).await.unwrap_or_else(|elapsed| Err(elapsed.into())) {
+            Ok(stream) => {
+                stream.set_nodelay(true)?;
+                socket2::SockRef::from(&stream)
+                    .set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(TCP_KEEPALIVE))?;
+                return Ok(stream);
+            }
+            Err(error) => failure = error,
+        }
+    }
+    Err(failure)
+}

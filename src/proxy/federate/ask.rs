@@ -1,0 +1,155 @@
+//! One request to one provider, within the deadline that all share.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use http::uri::PathAndQuery;
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
+
+use super::{Call, Federation, Provider, json};
+use crate::error::Code;
+use crate::proxy::buffer::{Buffer, Shortfall};
+use crate::proxy::{Download, Exchange, Outbound, Upload, headers};
+use crate::respond::REQUEST_ID;
+use crate::telemetry::metrics;
+
+pub(super) struct Asking<'a> {
+    pub(super) federation: &'a Federation,
+    pub(super) call: Call<'a>,
+    pub(super) body: Bytes,
+    exchange: Arc<Exchange>,
+    began: Instant,
+}
+
+pub(super) enum Reply {
+    /// A 2xx whose body is empty or JSON.
+    Found(Response<Bytes>),
+    NotFound(Response<Bytes>),
+    Failed(Failure),
+}
+
+#[derive(Clone)]
+pub(super) struct Failure {
+    pub(super) status: StatusCode,
+    pub(super) latency: Duration,
+    /// The provider's own, where it answered.
+    pub(super) body: Bytes,
+}
+
+impl<'a> Asking<'a> {
+    pub(super) fn new(federation: &'a Federation, mut call: Call<'a>, body: Bytes, exchange: Arc<Exchange>) -> Self {
+        let head = &mut call.head;
+        if head.method == Method::HEAD {
+            head.method = Method::GET;
+        }
+        (head.websocket, head.expects_continue) = (None, false);
+        head.headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        for name in [header::EXPECT, header::TRAILER, header::RANGE, header::IF_RANGE] {
+            head.headers.remove(name);
+        }
+        // A validator of the merged answer means nothing to a provider, and a 304 could not be merged.
+        if head.method == Method::GET {
+            head.headers.remove(header::IF_NONE_MATCH);
+            head.headers.remove(header::IF_MODIFIED_SINCE);
+        }
+        Self { federation, call, body, exchange, began: Instant::now() }
+    }
+
+    pub(super) async fn ask(&self, provider: &Provider, target: PathAndQuery) -> Reply {
+        let timeout = self.federation.timeout;
+        let outcome = tokio::time::timeout_at((self.began + timeout).into(), self.fetch(provider, target)).await;
+        let response = match outcome {
+            Ok(Ok(response)) => response,
+            Ok(Err((status, cause))) => return Reply::Failed(self.fail(provider, status, &cause)),
+            Err(_) => {
+                return Reply::Failed(Failure {
+                    latency: timeout,
+                    ..self.fail(provider, StatusCode::GATEWAY_TIMEOUT, "no whole answer in time")
+                });
+            }
+        };
+        let status = response.status();
+        self.count(provider, status);
+        match status {
+            StatusCode::NOT_FOUND => Reply::NotFound(response),
+            _ if status.is_success() => Reply::Found(response),
+            _ => Reply::Failed(Failure { status, latency: self.began.elapsed(), body: response.into_body() }),
+        }
+    }
+
+    /// A failure that the gateway found, whose cause only the log can give.
+    pub(super) fn fail(&self, provider: &Provider, status: StatusCode, cause: &str) -> Failure {
+        self.count(provider, status);
+        let request_id = self.call.head.headers.get(REQUEST_ID).and_then(|id| id.to_str().ok());
+        tracing::warn!(
+            route = self.federation.route,
+            provider = provider.label(),
+            cause,
+            request_id,
+            "provider failed"
+        );
+        Failure { status, latency: self.began.elapsed(), body: Bytes::new() }
+    }
+
+    async fn fetch(&self, provider: &Provider, target: PathAndQuery) -> Result<Response<Bytes>, (StatusCode, String)> {
+        let head = Outbound { target, ..self.call.head.clone() };
+        let (may_repeat, body) =
+            (head.method == Method::GET, Upload::whole(self.body.clone(), Arc::clone(&self.exchange)));
+        let (response, lease) =
+            provider.upstream.send(head, body, self.call.worker, may_repeat).await.map_err(|refusal| {
+                let status = if refusal.code == Code::UpstreamTimeout {
+                    StatusCode::GATEWAY_TIMEOUT
+                } else {
+                    StatusCode::BAD_GATEWAY
+                };
+                (status, refusal.cause.clone().unwrap_or_default())
+            })?;
+        let (mut head, body) = response.into_parts();
+        let mut buffer = Buffer::default();
+        let filled =
+            buffer.fill(&mut Download::streamed(body, Some(lease), Arc::clone(&self.exchange)), self.call.limits).await;
+        let body = match readable(&head.headers, filled, Bytes::from_owner(buffer)) {
+            Ok(body) if !head.status.is_success() => body,
+            Ok(body) => json::checked(body).map_err(|cause| (StatusCode::BAD_GATEWAY, cause.into()))?,
+            Err(cause) if head.status.is_success() => return Err((StatusCode::BAD_GATEWAY, cause.into())),
+            Err(_) => Bytes::new(),
+        };
+        headers::strip_hop_by_hop(&mut head.headers, |name| {
+            [header::CONTENT_LENGTH, header::CONTENT_ENCODING, header::TRAILER, header::WARNING].contains(name)
+        });
+        let mut response = Response::new(body);
+        (*response.status_mut(), *response.headers_mut()) = (head.status, head.headers);
+        Ok(response)
+    }
+
+    fn count(&self, provider: &Provider, status: StatusCode) {
+        metrics()
+            .provider_responses
+            .with_label_values(&[&self.federation.route, status.as_str(), &provider.label()])
+            .inc();
+    }
+}
+
+fn readable(headers: &HeaderMap, filled: Result<(), Shortfall>, body: Bytes) -> Result<Bytes, &'static str> {
+    match filled {
+        Err(Shortfall::TooLarge) => Err("its body is larger than limits.inspected_body"),
+        Err(Shortfall::OverTotal) => Err("the bodies being read together exceed limits.buffered_total"),
+        Err(Shortfall::Broke) => Err("its body broke off"),
+        Ok(())
+            if headers::list_items(headers, &header::CONTENT_ENCODING)
+                .any(|coding| !coding.eq_ignore_ascii_case(b"identity")) =>
+        {
+            Err("its body is compressed, though it was asked not to be")
+        }
+        Ok(()) => Ok(body),
+    }
+}
+
+impl Failure {
+    /// Whether asking again may help.
+    pub(super) fn is_transient(&self) -> bool {
+        self.status.is_server_error()
+            || matches!(self.status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS)
+    }
+}

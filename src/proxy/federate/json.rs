@@ -1,0 +1,76 @@
+//! Providers' JSON, taken apart without decoding its values, so that they pass unchanged.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use serde_json::value::RawValue;
+
+const DEEPEST: usize = 64;
+const NEXT_LINK: &str = "@odata.nextLink";
+
+/// A body of the form `{"value": [...]}`.
+pub(super) struct Collection {
+    pub(super) items: Vec<Bytes>,
+    pub(super) next_link: Option<String>,
+    /// Members such as `@odata.context`, which hold for the merged collection too.
+    pub(super) others: Vec<(String, Bytes)>,
+}
+
+/// The body without a byte-order mark, if it is empty or JSON of bounded depth.
+pub(super) fn checked(body: Bytes) -> Result<Bytes, &'static str> {
+    let body = body.slice_ref(body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body));
+    if body.trim_ascii().is_empty() {
+        return Ok(Bytes::new());
+    }
+    if depth(&body) > DEEPEST {
+        return Err("its body is nested more than 64 deep");
+    }
+    serde_json::from_slice::<&RawValue>(&body).map_err(|_| "its body is not UTF-8 JSON")?;
+    Ok(body)
+}
+
+/// serde_json limits depth only where it decodes.
+fn depth(json: &[u8]) -> usize {
+    let (mut depth, mut deepest, mut in_string) = (0_usize, 0, false);
+    let mut bytes = json.iter();
+    while let Some(byte) = bytes.next() {
+        match (in_string, byte) {
+            (_, b'"') => in_string = !in_string,
+            (true, b'\\') => drop(bytes.next()),
+            (false, b'[' | b'{') => depth += 1,
+            (false, b']' | b'}') => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        deepest = deepest.max(depth);
+    }
+    deepest
+}
+
+pub(super) fn members(json: &[u8]) -> Option<BTreeMap<String, &RawValue>> {
+    serde_json::from_slice(json).ok()
+}
+
+impl Collection {
+    pub(super) fn parse(body: &Bytes) -> Option<Self> {
+        let mut members = members(body)?;
+        let slice = |raw: &RawValue| body.slice_ref(raw.get().as_bytes());
+        let items: Vec<&RawValue> = serde_json::from_str(members.remove("value")?.get()).ok()?;
+        let next_link = members.remove(NEXT_LINK).and_then(|link| serde_json::from_str::<String>(link.get()).ok());
+        // These describe one provider's share alone.
+        members.retain(|name, _| !matches!(name.as_str(), "@odata.count" | "@odata.deltaLink" | "nextLink"));
+        Some(Self {
+            items: items.into_iter().map(slice).collect(),
+            next_link: next_link.filter(|link| !link.is_empty()),
+            others: members.into_iter().map(|(name, value)| (name, slice(value))).collect(),
+        })
+    }
+
+    pub(super) fn to_bytes(&self) -> Bytes {
+        let quoted = |text: &str| serde_json::to_vec(text).unwrap_or_default();
+        let member = |name: &str, value: &[u8]| [&quoted(name), &b":"[..], value].concat();
+        let mut members: Vec<_> = self.others.iter().map(|(name, value)| member(name, value)).collect();
+        members.push(member("value", &[&b"["[..], &self.items.join(&b','), b"]"].concat()));
+        members.extend(self.next_link.iter().map(|link| member(NEXT_LINK, &quoted(link))));
+        [&b"{"[..], &members.join(&b','), b"}"].concat().into()
+    }
+}

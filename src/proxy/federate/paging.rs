@@ -1,0 +1,106 @@
+//! Reads: one page of the providers' collections, merged in order.
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use http::uri::PathAndQuery;
+use http::{HeaderName, Response};
+
+use super::Provider;
+use super::ask::Asking;
+use super::combine::{json_response, unpaged, with_warnings};
+use super::cursor::Cursor;
+use super::feed::Feed;
+use super::json::Collection;
+use super::query::{LARGEST_TOP, Query, tampered};
+use crate::error::Refusal;
+use crate::proxy::headers::list_items;
+use crate::proxy::outbound::{FORWARDED_HOST, FORWARDED_PROTO};
+
+/// While only failing providers are left, this many empty pages ask them again.
+const MOST_EMPTY_PAGES: u8 = 3;
+
+pub(super) async fn read(asking: &Asking<'_>) -> Result<Response<Bytes>, Refusal> {
+    let (federation, target) = (asking.federation, &asking.call.head.target);
+    let query = Query::parse(target, &federation.order)?;
+    // One more than is needed shows whether there is a next page.
+    let first_cursor = |step| Cursor { step, skip: query.skip, ..Cursor::default() };
+    let step = LARGEST_TOP.min(query.skip + query.top + 1);
+    let mut cursor = match &query.cursor {
+        Some(cursor)
+            if cursor
+                .at
+                .values()
+                .flat_map(|position| &position.link)
+                .any(|link| asking.call.scope.admit(link).is_none()) =>
+        {
+            return Err(tampered());
+        }
+        Some(cursor) => Cursor { skip: cursor.skip.max(query.skip), ..cursor.clone() },
+        None if query.names_a_collection || federation.path.ends_at_its_literal(target.path()) => first_cursor(step),
+        // It may be an entity, which would refuse paging parameters.
+        None => first_cursor(0),
+    };
+    let mut feeds = gather(asking, &query, &cursor).await;
+    if query.cursor.is_none() {
+        if !feeds.iter().find(|feed| feed.has_content()).is_some_and(Feed::is_collection) {
+            return Ok(unpaged(federation, feeds.into_iter().map(Feed::into_reply).collect()));
+        }
+        if cursor.step == 0 && query.order.is_set() && feeds.iter().any(|feed| feed.is_split) {
+            cursor = first_cursor(step);
+            feeds = gather(asking, &query, &cursor).await;
+        }
+    }
+    Ok(page(asking, &query, cursor, feeds))
+}
+
+async fn gather<'a>(asking: &'a Asking<'a>, query: &Query, cursor: &Cursor) -> Vec<Feed<'a>> {
+    let feed = |provider: &'a Provider| {
+        let position = cursor.at.get(&provider.label()).cloned().unwrap_or_default();
+        Feed::read(asking, provider, query, position, cursor.step, cursor.skip + query.top + 1)
+    };
+    join_all(asking.federation.providers.iter().map(feed)).await
+}
+
+fn page(asking: &Asking<'_>, query: &Query, mut cursor: Cursor, mut feeds: Vec<Feed<'_>>) -> Response<Bytes> {
+    let failures: Vec<_> =
+        feeds.iter_mut().filter_map(|feed| Some((feed.provider, feed.settle_failure(asking)?))).collect();
+    let (mut items, mut is_cut_short) = (Vec::new(), false);
+    while items.len() < query.top && !is_cut_short {
+        let heads = feeds.iter().enumerate().filter_map(|(place, feed)| Some((place, feed.peek()?)));
+        let least =
+            heads.min_by(|one, other| query.order.compare(&one.1.values, &other.1.values)).map(|(place, _)| place);
+        let Some((feed, item)) =
+            least.and_then(|place| feeds.get_mut(place)).and_then(|feed| feed.take().map(|item| (feed, item)))
+        else {
+            break;
+        };
+        match cursor.skip.checked_sub(1) {
+            Some(left) => cursor.skip = left,
+            None => items.push(item),
+        }
+        // What that provider has not yet sent may come before the others' next items.
+        is_cut_short = feed.peek().is_none() && !feed.position().done;
+    }
+
+    cursor.empty_pages = if items.is_empty() && !is_cut_short { cursor.empty_pages.saturating_add(1) } else { 0 };
+    let may_recover = query.cursor.is_some()
+        && cursor.empty_pages <= MOST_EMPTY_PAGES
+        && failures.iter().any(|(_, failure)| failure.is_transient());
+    let has_more = query.top > 0 && (is_cut_short || may_recover || feeds.iter().any(|feed| feed.peek().is_some()));
+    cursor.at = feeds.iter().map(|feed| (feed.provider.label(), feed.position())).collect();
+    let others = feeds.into_iter().find_map(|feed| feed.others).unwrap_or_default();
+    let collection =
+        Collection { items, next_link: has_more.then(|| next_link(asking, &query.for_next_page(&cursor))), others };
+    with_warnings(json_response(collection.to_bytes()), &failures)
+}
+
+/// Absolute, as the client addressed the first proxy that we trust.
+fn next_link(asking: &Asking<'_>, target: &str) -> String {
+    let first = |name: HeaderName| list_items(&asking.call.head.headers, &name).next().map(String::from_utf8_lossy);
+    let without_tokens = target.parse().map(|target| asking.call.scope.forwarding.without_query_tokens(target));
+    let target = without_tokens.as_ref().map_or(target, PathAndQuery::as_str);
+    match first(FORWARDED_PROTO).zip(first(FORWARDED_HOST)) {
+        Some((scheme, host)) => format!("{scheme}://{host}{target}"),
+        None => target.into(),
+    }
+}

@@ -1,0 +1,116 @@
+//! Which headers may cross the gateway.
+
+use std::borrow::Cow;
+
+use foldhash::HashSet;
+use http::{HeaderMap, HeaderName, HeaderValue, header};
+
+/// Names that only the gateway may set: `x-tenantgate-*`, and those in any route's `forward`.
+#[derive(Default)]
+pub(crate) struct Reserved(HashSet<String>);
+
+impl Reserved {
+    pub(crate) fn add(&mut self, name: &HeaderName) {
+        self.0.insert(as_backends_read(name).into_owned());
+    }
+
+    /// Takes a name from `as_backends_read`.
+    pub(super) fn has(&self, name: &str) -> bool {
+        name.starts_with("x-tenantgate-") || (!self.0.is_empty() && self.0.contains(name))
+    }
+
+    /// Some backends merge trailers into the headers.
+    pub(super) fn scrub_trailers(&self, trailers: &mut HeaderMap) {
+        remove_where(trailers, |name| self.has(&as_backends_read(name)) || is_gateway_header(name));
+    }
+}
+
+/// Whether the gateway itself reads or writes this header, so that no config may put a claim in it.
+pub(crate) fn is_gateway_header(name: &HeaderName) -> bool {
+    let name = as_backends_read(name);
+    is_hop_by_hop(&name)
+        || is_forwarding(&name)
+        || name.starts_with("x-tenantgate-")
+        || matches!(
+            &*name,
+            "host"
+                | "content-length"
+                | "content-type"
+                | "content-encoding"
+                | "expect"
+                | "trailer"
+                | "authorization"
+                | "x-ms-authorization-auxiliary"
+                | "x-request-id"
+        )
+}
+
+/// CGI-style backends read `x_user` and `x.user` as `x-user`.
+pub(super) fn as_backends_read(name: &HeaderName) -> Cow<'_, str> {
+    let name = name.as_str();
+    match name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-') {
+        true => name.into(),
+        false => name.replace(|letter: char| !letter.is_ascii_alphanumeric(), "-").into(),
+    }
+}
+
+pub(super) fn is_forwarding(name: &str) -> bool {
+    name == "forwarded" || name.starts_with("x-forwarded-")
+}
+
+fn is_hop_by_hop(name: &str) -> bool {
+    matches!(
+        name,
+        "connection"
+            | "keep-alive"
+            | "proxy-connection"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "te"
+            | "transfer-encoding"
+            | "upgrade"
+            | "http2-settings"
+    )
+}
+
+/// The items of a comma-separated header, across its lines.
+pub(super) fn list_items<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    headers
+        .get_all(name)
+        .into_iter()
+        .flat_map(|line| line.as_bytes().split(|byte| *byte == b','))
+        .map(<[u8]>::trim_ascii)
+}
+
+pub(super) fn lists(headers: &HeaderMap, name: &HeaderName, item: &str) -> bool {
+    list_items(headers, name).any(|own| own.eq_ignore_ascii_case(item.as_bytes()))
+}
+
+/// Removes hop-by-hop headers, those that `Connection` names, and any that `also` picks.
+pub(super) fn strip_hop_by_hop(headers: &mut HeaderMap, also: impl Fn(&HeaderName) -> bool) {
+    let named = list_items(headers, &header::CONNECTION).filter(|item| !item.eq_ignore_ascii_case(b"keep-alive"));
+    let named: Vec<HeaderName> = named.filter_map(|item| HeaderName::from_bytes(item).ok()).collect();
+    for name in named {
+        headers.remove(name);
+    }
+    remove_where(headers, |name| is_hop_by_hop(name.as_str()) || also(name));
+}
+
+fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
+    let names: Vec<HeaderName> = headers.keys().filter(|name| unwanted(name)).cloned().collect();
+    for name in names {
+        headers.remove(name);
+    }
+}
+
+/// The lines of one header as a single line.
+pub(super) fn join<'a>(lines: impl IntoIterator<Item = &'a HeaderValue>, separator: &str) -> Option<HeaderValue> {
+    let lines: Vec<&[u8]> = lines.into_iter().map(HeaderValue::as_bytes).collect();
+    HeaderValue::from_bytes(&lines.join(separator.as_bytes())).ok()
+}
+
+/// hyper undoes only `chunked`, so any other transfer coding would be forwarded unlabelled.
+pub(crate) fn is_only_chunked(headers: &HeaderMap) -> bool {
+    let mut codings = list_items(headers, &header::TRANSFER_ENCODING);
+    codings.next().is_none_or(|coding| coding.eq_ignore_ascii_case(b"chunked")) && codings.next().is_none()
+}

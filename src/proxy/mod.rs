@@ -1,0 +1,22 @@
+//! Taking an admitted request to its backend, and the response back.
+
+mod activity;
+mod body;
+mod buffer;
+mod dial;
+pub(crate) mod federate;
+mod headers;
+mod identity;
+mod outbound;
+mod pool;
+mod upstream;
+mod websocket;
+
+pub(crate) use activity::{Activity, Exchange};
+pub(crate) use body::{Download, Upload};
+pub(crate) use buffer::{BufferLimits, Inspected, body_too_large};
+pub(crate) use dial::{Address, Endpoint};
+pub(crate) use headers::{Reserved, is_gateway_header, is_only_chunked};
+pub(crate) use identity::identity_headers;
+pub(crate) use outbound::{Forwarding, Origin, Outbound};
+pub(crate) use upstream::{Upstream, UpstreamSettings};

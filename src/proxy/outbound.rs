@@ -1,0 +1,147 @@
+//! The head of the request that a backend gets.
+
+use http::request::Parts;
+use http::uri::PathAndQuery;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Version, header};
+use hyper::upgrade::OnUpgrade;
+
+use super::headers::{self, Reserved};
+use super::identity_headers;
+use crate::auth::{AUXILIARY, Pass, TokenSource};
+use crate::respond::REQUEST_ID;
+
+const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+pub(super) const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+pub(super) const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+
+/// A route's compiled `forward`.
+pub(crate) struct Forwarding {
+    pub(crate) keep_tokens: bool,
+    pub(crate) token_sources: Vec<TokenSource>,
+    pub(crate) claims: Vec<(HeaderName, String)>,
+    pub(crate) payload: Option<HeaderName>,
+}
+
+/// Where a request came from.
+pub(crate) struct Origin<'a> {
+    pub(crate) address: &'a HeaderValue,
+    pub(crate) is_trusted_proxy: bool,
+    pub(crate) is_tls: bool,
+    pub(crate) host: HeaderValue,
+    pub(crate) request_id: HeaderValue,
+}
+
+/// A request head that is safe to send. It cannot be made without a `Pass`.
+#[derive(Clone)]
+pub(crate) struct Outbound {
+    pub(super) method: Method,
+    pub(super) target: PathAndQuery,
+    pub(super) host: HeaderValue,
+    pub(super) headers: HeaderMap,
+    pub(super) expects_continue: bool,
+    pub(super) websocket: Option<OnUpgrade>,
+}
+
+impl Outbound {
+    pub(crate) fn new(
+        mut request: Parts,
+        pass: &Pass<'_>,
+        forwarding: &Forwarding,
+        reserved: &Reserved,
+        origin: Origin<'_>,
+    ) -> Self {
+        let mut headers = std::mem::take(&mut request.headers);
+        // Any other upgrade, such as h2c, would open a tunnel for requests that nothing checks.
+        let is_websocket = headers::lists(&headers, &header::UPGRADE, "websocket")
+            && headers::lists(&headers, &header::CONNECTION, "upgrade");
+        let websocket = (is_websocket && request.method == Method::GET).then(|| request.extensions.remove()).flatten();
+        let takes_trailers = headers::lists(&headers, &header::TE, "trailers");
+
+        headers::strip_hop_by_hop(&mut headers, |name| {
+            let read_as = headers::as_backends_read(name);
+            let is_disguised = matches!(read_as, std::borrow::Cow::Owned(_));
+            reserved.has(&read_as)
+                || (is_disguised && super::is_gateway_header(name))
+                || (!origin.is_trusted_proxy && headers::is_forwarding(&read_as))
+                || (forwarding.is_credential(&read_as) && (!forwarding.keep_tokens || !forwarding.is_checked_as(name)))
+        });
+        if request.version == Version::HTTP_2
+            && headers.get_all(header::COOKIE).iter().nth(1).is_some()
+            && let Some(cookies) = headers::join(headers.get_all(header::COOKIE), "; ")
+        {
+            headers.insert(header::COOKIE, cookies);
+        }
+        if takes_trailers {
+            headers.insert(header::TE, HeaderValue::from_static("trailers"));
+        }
+        // Growing once is cheaper than growing as each is added.
+        let _ = headers.try_reserve(12);
+        add_origin(&mut headers, &origin);
+        headers.insert(REQUEST_ID, origin.request_id);
+        identity_headers(pass, forwarding, &mut headers);
+
+        let target = request.uri.into_parts().path_and_query.unwrap_or(PathAndQuery::from_static("/"));
+        Self {
+            method: request.method,
+            target: if forwarding.keep_tokens { target } else { forwarding.without_query_tokens(target) },
+            host: origin.host,
+            expects_continue: headers::lists(&headers, &header::EXPECT, "100-continue"),
+            headers,
+            websocket,
+        }
+    }
+}
+
+fn add_origin(headers: &mut HeaderMap, origin: &Origin<'_>) {
+    let has_chain = origin.is_trusted_proxy && headers.contains_key(FORWARDED_FOR);
+    let chain = has_chain.then(|| headers::join(headers.get_all(FORWARDED_FOR).iter().chain([origin.address]), ", "));
+    headers.insert(FORWARDED_FOR, chain.flatten().unwrap_or_else(|| origin.address.clone()));
+    let scheme = if origin.is_tls {
+        const { HeaderValue::from_static("https") }
+    } else {
+        const { HeaderValue::from_static("http") }
+    };
+    headers.entry(FORWARDED_PROTO).or_insert(scheme);
+    if !origin.host.is_empty() {
+        headers.entry(FORWARDED_HOST).or_insert_with(|| origin.host.clone());
+    }
+}
+
+impl Forwarding {
+    fn source_headers(&self) -> impl Iterator<Item = &HeaderName> {
+        self.token_sources.iter().filter_map(|source| match source {
+            TokenSource::Header(name) => Some(name),
+            TokenSource::Query(_) => None,
+        })
+    }
+
+    fn is_credential(&self, read_as: &str) -> bool {
+        matches!(read_as, "authorization" | "x-ms-authorization-auxiliary")
+            || self.source_headers().any(|name| headers::as_backends_read(name) == read_as)
+    }
+
+    /// A credential under any other spelling was never checked.
+    fn is_checked_as(&self, name: &HeaderName) -> bool {
+        name == header::AUTHORIZATION || name == AUXILIARY || self.source_headers().any(|own| own == name)
+    }
+
+    pub(super) fn without_query_tokens(&self, target: PathAndQuery) -> PathAndQuery {
+        let Some(query) = target.query().filter(|_| !self.token_sources.is_empty()) else {
+            return target;
+        };
+        let is_token = |pair: &str| {
+            form_urlencoded::parse(pair.as_bytes()).any(|(name, _)| {
+                self.token_sources
+                    .iter()
+                    .any(|source| matches!(source, TokenSource::Query(own) if own.eq_ignore_ascii_case(&name)))
+            })
+        };
+        if !query.split('&').any(is_token) {
+            return target;
+        }
+        let kept = query.split('&').filter(|pair| !is_token(pair)).collect::<Vec<_>>().join("&");
+        let text = if kept.is_empty() { target.path().to_owned() } else { format!("{}?{kept}", target.path()) };
+        // Parts of a valid target are valid.
+        text.parse().unwrap_or(target)
+    }
+}

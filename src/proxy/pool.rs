@@ -1,0 +1,152 @@
+//! One worker's open connections to one backend. Workers share none, so the locks never contend.
+
+use std::io;
+use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError};
+use std::time::{Duration, Instant};
+
+use hyper::client::conn::{http1, http2};
+
+use super::Upload;
+use super::dial::Dialer;
+
+const MOST_IDLE: usize = 4096;
+/// Below the 60 s after which many servers and load balancers close an idle connection.
+const IDLE_LIFE: Duration = Duration::from_secs(45);
+/// A connection to a name gets no new requests after this, so that traffic follows the name.
+const NAMED_LIFE: Duration = Duration::from_secs(30);
+const SWEEP_EVERY: Duration = Duration::from_secs(5);
+/// The least that HTTP/2 servers are advised to allow.
+const STREAMS_PER_CONNECTION: usize = 100;
+
+pub(super) struct Pool {
+    dialer: Arc<Dialer>,
+    life: Option<Duration>,
+    /// The most recently used is last.
+    idle: Mutex<Vec<Exclusive>>,
+    shared: Mutex<Vec<Shared>>,
+    dialing_shared: tokio::sync::Mutex<()>,
+    sweeper: Once,
+}
+
+/// An HTTP/1.1 connection.
+pub(super) struct Exclusive {
+    pub(super) sender: http1::SendRequest<Upload>,
+    opened: Instant,
+    used: Instant,
+}
+
+/// An HTTP/2 connection.
+struct Shared {
+    sender: http2::SendRequest<Upload>,
+    /// Each stream holds a reference.
+    streams: Arc<()>,
+    opened: Instant,
+    used: Instant,
+}
+
+/// One request's hold on a connection. Dropping it without `release` closes an exclusive one.
+pub(super) enum Lease {
+    Exclusive(Exclusive, Arc<Pool>),
+    Stream(http2::SendRequest<Upload>, Arc<()>),
+}
+
+impl Pool {
+    pub(super) fn new(dialer: Arc<Dialer>) -> Arc<Self> {
+        let life = dialer.has_name().then_some(NAMED_LIFE);
+        Arc::new(Self {
+            dialer,
+            life,
+            idle: Mutex::default(),
+            shared: Mutex::default(),
+            dialing_shared: Default::default(),
+            sweeper: Once::new(),
+        })
+    }
+
+    pub(super) fn reuse(self: &Arc<Self>, is_http2: bool) -> Option<Lease> {
+        if is_http2 {
+            let mut shared = lock(&self.shared);
+            shared.retain(|connection| !connection.sender.is_closed() && self.is_young(connection.opened));
+            let connection = shared
+                .iter_mut()
+                .find(|connection| Arc::strong_count(&connection.streams) <= STREAMS_PER_CONNECTION)?;
+            connection.used = Instant::now();
+            return Some(Lease::Stream(connection.sender.clone(), Arc::clone(&connection.streams)));
+        }
+        let mut idle = lock(&self.idle);
+        let connection = std::iter::from_fn(|| idle.pop())
+            .find(|connection| connection.sender.is_ready() && self.is_young(connection.opened))?;
+        Some(Lease::Exclusive(connection, Arc::clone(self)))
+    }
+
+    pub(super) async fn open(self: &Arc<Self>, is_http2: bool) -> io::Result<Lease> {
+        self.sweeper.call_once(|| self.start_sweeping());
+        let now = Instant::now();
+        if !is_http2 {
+            return Ok(Lease::Exclusive(
+                Exclusive { sender: self.dialer.http1().await?, opened: now, used: now },
+                Arc::clone(self),
+            ));
+        }
+        // A burst shares one new connection. If dialling it is slow, each request tries for itself.
+        let _turn = tokio::time::timeout(Duration::from_secs(1), self.dialing_shared.lock()).await;
+        if let Some(lease) = self.reuse(true) {
+            return Ok(lease);
+        }
+        let connection = Shared { sender: self.dialer.http2().await?, streams: Arc::default(), opened: now, used: now };
+        let lease = Lease::Stream(connection.sender.clone(), Arc::clone(&connection.streams));
+        lock(&self.shared).push(connection);
+        Ok(lease)
+    }
+
+    fn is_young(&self, opened: Instant) -> bool {
+        self.life.is_none_or(|life| opened.elapsed() < life)
+    }
+
+    fn keep(&self, connection: Exclusive) {
+        let mut idle = lock(&self.idle);
+        if idle.len() < MOST_IDLE {
+            idle.push(Exclusive { used: Instant::now(), ..connection });
+        }
+    }
+
+    fn start_sweeping(self: &Arc<Self>) {
+        let pool = Arc::downgrade(self);
+        tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(SWEEP_EVERY).await;
+                let Some(pool) = pool.upgrade() else {
+                    return;
+                };
+                lock(&pool.idle)
+                    .retain(|connection| connection.sender.is_ready() && connection.used.elapsed() < IDLE_LIFE);
+                lock(&pool.shared).retain(|connection| connection.used.elapsed() < IDLE_LIFE);
+            }
+        });
+    }
+}
+
+impl Lease {
+    /// Call once the response has ended.
+    pub(super) fn release(self) {
+        match self {
+            Self::Exclusive(connection, pool) if connection.sender.is_ready() => pool.keep(connection),
+            // Its task has yet to see the end, or the request body is still going out.
+            Self::Exclusive(mut connection, pool) if !connection.sender.is_closed() => {
+                if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+                    runtime.spawn(async move {
+                        if let Ok(Ok(())) = tokio::time::timeout(IDLE_LIFE, connection.sender.ready()).await {
+                            pool.keep(connection);
+                        }
+                    });
+                }
+            }
+            Self::Exclusive(..) => {}
+            Self::Stream(_, stream) => drop(stream),
+        }
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,220 @@
+//! Sending a request to a backend: timeouts, and retries where they are safe.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use http::uri::{Authority, Scheme};
+use http::{HeaderValue, Request, Response, StatusCode, Uri, Version, header};
+use http_body::Body;
+use hyper::body::Incoming;
+use tokio::sync::Notify;
+
+use super::dial::{Dialer, Endpoint};
+use super::pool::{Lease, Pool};
+use super::{BufferLimits, Download, Exchange, Inspected, Outbound, Upload, headers, websocket};
+use crate::auth::BodySource;
+use crate::error::{Code, Refusal, chain};
+
+/// An idempotent request's body up to this size is kept, so that it can be sent again.
+const REPLAYED_BODY: BufferLimits = BufferLimits { each: 64 << 10, total: usize::MAX };
+/// As long as clients themselves wait for `100 Continue`.
+const CONTINUE_WAIT: Duration = Duration::from_secs(1);
+
+/// Connections survive a reload while this stays equal.
+#[derive(Clone, PartialEq)]
+pub(crate) struct UpstreamSettings {
+    pub(crate) name: String,
+    pub(crate) endpoint: Endpoint,
+    pub(crate) authority: HeaderValue,
+    pub(crate) is_http2: bool,
+    pub(crate) timeout: Duration,
+    pub(crate) preserve_host: bool,
+}
+
+pub(crate) struct Upstream {
+    pub(crate) settings: UpstreamSettings,
+    /// One for each worker.
+    pools: Vec<Arc<Pool>>,
+}
+
+impl Upstream {
+    pub(crate) fn new(settings: UpstreamSettings, workers: usize) -> Self {
+        let dialer = Arc::new(Dialer::new(&settings.endpoint));
+        Self { settings, pools: (0..workers.max(1)).map(|_| Pool::new(Arc::clone(&dialer))).collect() }
+    }
+
+    pub(crate) fn workers(&self) -> usize {
+        self.pools.len()
+    }
+
+    /// A WebSocket is closed at `expires`, if that is set.
+    pub(crate) async fn forward(
+        &self,
+        mut head: Outbound,
+        body: Upload,
+        worker: usize,
+        expires: Option<f64>,
+    ) -> Result<Response<Download>, Refusal> {
+        let exchange = Arc::clone(body.exchange());
+        let client_upgrade = head.websocket.clone();
+        if client_upgrade.is_some() {
+            websocket::add_upgrade_headers(&mut head.headers);
+        }
+        let may_repeat = head.method.is_idempotent();
+        let (mut response, lease) = self.send(head, body, worker, may_repeat).await?;
+        let is_switching = response.status() == StatusCode::SWITCHING_PROTOCOLS;
+        if is_switching {
+            let agreed = client_upgrade.filter(|_| headers::lists(response.headers(), &header::UPGRADE, "websocket"));
+            let client = agreed.ok_or_else(|| self.unavailable("it switched to a protocol that nobody asked for"))?;
+            websocket::join(client, hyper::upgrade::on(&mut response), Arc::clone(&exchange), expires);
+        }
+        let (mut head, body) = response.into_parts();
+        if head.headers.contains_key(header::TRANSFER_ENCODING) {
+            if !headers::is_only_chunked(&head.headers) {
+                return Err(self.unavailable("it used a transfer coding other than chunked"));
+            }
+            head.headers.remove(header::CONTENT_LENGTH);
+        }
+        headers::strip_hop_by_hop(&mut head.headers, |_| false);
+        if is_switching {
+            websocket::add_upgrade_headers(&mut head.headers);
+        }
+        head.version = Version::HTTP_11;
+        Ok(Response::from_parts(head, Download::streamed(body, (!is_switching).then_some(lease), exchange)))
+    }
+
+    /// The timeout counts from the last byte of the request, so a long upload does not use it up.
+    pub(super) async fn send(
+        &self,
+        head: Outbound,
+        body: Upload,
+        worker: usize,
+        may_repeat: bool,
+    ) -> Result<(Response<Incoming>, Lease), Refusal> {
+        let exchange: Arc<Exchange> = Arc::clone(body.exchange());
+        let mut attempts = pin!(self.attempt(head, body, &self.pools[worker % self.pools.len()], may_repeat));
+        let mut deadline = Instant::now() + self.settings.timeout;
+        loop {
+            if let Ok(outcome) = tokio::time::timeout_at(deadline.into(), &mut attempts).await {
+                return outcome.map_err(|refusal| exchange.client_fault().unwrap_or(refusal));
+            }
+            let now = Instant::now();
+            deadline = if exchange.awaits_client.load(Relaxed) { now } else { exchange.last_progress() }
+                + self.settings.timeout;
+            if deadline <= now {
+                return Err(
+                    Refusal::from(Code::UpstreamTimeout).caused_by(format_args!("upstream {}", self.settings.name))
+                );
+            }
+        }
+    }
+
+    /// A backend may close a kept connection just as it is reused. A request that was not yet
+    /// written is then sent again, and so is an idempotent one. Nothing else ever is.
+    async fn attempt(
+        &self,
+        head: Outbound,
+        mut body: Upload,
+        pool: &Arc<Pool>,
+        may_repeat: bool,
+    ) -> Result<(Response<Incoming>, Lease), Refusal> {
+        let is_http2 = self.settings.is_http2 && head.websocket.is_none();
+        let is_small = body.size_hint().exact().is_some_and(|size| size <= REPLAYED_BODY.each as u64);
+        if may_repeat && is_small && !body.is_end_stream() && !head.expects_continue {
+            Box::pin(Inspected { upload: &mut body, limits: REPLAYED_BODY }.read_whole()).await?;
+        }
+        let spare_body = may_repeat.then(|| body.try_clone()).flatten();
+        // An idempotent request that cannot be repeated avoids the race with a new connection.
+        let reused = pool.reuse(is_http2).filter(|_| is_http2 || !may_repeat || spare_body.is_some());
+        let mut request = self.request(head, body, is_http2)?;
+
+        if let Some(mut lease) = reused {
+            let spare = spare_body.map(|body| copy_with_body(&request, body));
+            request = match transmit(&mut lease, request).await {
+                Ok(response) => return Ok((response, lease)),
+                Err(mut failure) => {
+                    let spare = spare.filter(|_| !failure.error().is_parse());
+                    failure.take_message().or(spare).ok_or_else(|| self.unavailable(&chain(failure.error())))?
+                }
+            };
+        }
+        let on_a_new_connection = async {
+            let mut lease = pool.open(is_http2).await.map_err(|error| self.unavailable(&chain(&error)))?;
+            let response =
+                transmit(&mut lease, request).await.map_err(|failure| self.unavailable(&chain(failure.error())))?;
+            Ok((response, lease))
+        };
+        Box::pin(on_a_new_connection).await
+    }
+
+    fn request(&self, head: Outbound, body: Upload, is_http2: bool) -> Result<Request<Upload>, Refusal> {
+        let Outbound { method, target, host, mut headers, expects_continue, .. } = head;
+        let host = if self.settings.preserve_host && !host.is_empty() { host } else { self.settings.authority.clone() };
+        let mut request = Request::new(body);
+        if is_http2 {
+            headers.remove(header::HOST);
+            headers.remove(header::EXPECT);
+            let scheme = if self.settings.endpoint.server_name.is_some() { Scheme::HTTPS } else { Scheme::HTTP };
+            let authority = Authority::try_from(host.as_bytes()).map_err(|_| Code::RequestMalformed)?;
+            let uri = Uri::builder().scheme(scheme).authority(authority).path_and_query(target).build();
+            *request.uri_mut() = uri.map_err(|_| Code::RequestMalformed)?;
+            *request.version_mut() = Version::HTTP_2;
+        } else {
+            headers.insert(header::HOST, host);
+            *request.uri_mut() = target.into();
+            if !request.body().is_end_stream() {
+                // Left to itself, hyper drops a GET's body of unknown length, and trailers after a known one.
+                if request.body().size_hint().exact().is_none() || headers.contains_key(header::TRAILER) {
+                    headers.remove(header::CONTENT_LENGTH);
+                    headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+                }
+                if expects_continue && request.body().at_hand_if_whole().is_none() {
+                    await_continue(&mut request);
+                }
+            }
+        }
+        *request.method_mut() = method;
+        *request.headers_mut() = headers;
+        Ok(request)
+    }
+
+    fn unavailable(&self, cause: &str) -> Refusal {
+        Refusal::from(Code::UpstreamUnavailable).caused_by(format_args!("upstream {}: {cause}", self.settings.name))
+    }
+}
+
+type Transmitted = Result<Response<Incoming>, hyper::client::conn::TrySendError<Request<Upload>>>;
+
+fn transmit(lease: &mut Lease, request: Request<Upload>) -> impl Future<Output = Transmitted> {
+    match lease {
+        Lease::Exclusive(connection, _) => {
+            futures_util::future::Either::Left(connection.sender.try_send_request(request))
+        }
+        Lease::Stream(sender, _) => futures_util::future::Either::Right(sender.try_send_request(request)),
+    }
+}
+
+fn copy_with_body(request: &Request<Upload>, body: Upload) -> Request<Upload> {
+    let mut copy = Request::new(body);
+    *copy.method_mut() = request.method().clone();
+    *copy.uri_mut() = request.uri().clone();
+    *copy.version_mut() = request.version();
+    *copy.headers_mut() = request.headers().clone();
+    copy
+}
+
+/// The client gets its `100 Continue` when its body is first read, so that waits for the backend's.
+fn await_continue(request: &mut Request<Upload>) {
+    let continued = Arc::new(Notify::new());
+    let signal = Arc::clone(&continued);
+    hyper::ext::on_informational(request, move |response| {
+        if response.status() == StatusCode::CONTINUE {
+            signal.notify_one();
+        }
+    });
+    request.body_mut().hold_until(async move {
+        let _ = tokio::time::timeout(CONTINUE_WAIT, continued.notified()).await;
+    });
+}

@@ -1,0 +1,180 @@
+//! A refusal as a response, in each error style.
+
+mod challenge;
+mod cors;
+mod grpc;
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+pub(crate) use challenge::Hints;
+pub(crate) use cors::Cors;
+
+use crate::error::{Code, Refusal, Slot};
+use crate::text::is_plain_id;
+
+pub(crate) const ERROR: HeaderName = HeaderName::from_static("x-tenantgate-error");
+pub(crate) const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+
+#[derive(Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Style {
+    #[default]
+    Oauth,
+    Arm,
+    Appconfig,
+    Endpoints,
+}
+
+/// What a refusal's response needs from the request, kept since forwarding consumes it.
+#[derive(Default)]
+pub(crate) struct Asker {
+    pub(crate) request_id: Option<HeaderValue>,
+    correlation_id: Option<HeaderValue>,
+    is_grpc: bool,
+}
+
+impl Asker {
+    pub(crate) fn of(headers: &HeaderMap) -> Self {
+        let mut asker = Self::default();
+        // One walk is quicker than four look-ups by name.
+        for (name, value) in headers {
+            let plain = || value.to_str().is_ok_and(is_plain_id).then(|| value.clone());
+            match name.as_str() {
+                "x-request-id" => asker.request_id = plain(),
+                "client-request-id" => asker.correlation_id = plain().or(asker.correlation_id),
+                "x-ms-client-request-id" => asker.correlation_id = asker.correlation_id.or_else(plain),
+                "content-type" => asker.is_grpc = value.as_bytes().starts_with(b"application/grpc"),
+                _ => {}
+            }
+        }
+        asker
+    }
+}
+
+impl Style {
+    pub(crate) fn status(self, code: Code) -> StatusCode {
+        match (self, code) {
+            (Self::Endpoints, Code::KeysUnavailable) => StatusCode::UNAUTHORIZED,
+            (Self::Endpoints, Code::AudienceNotAllowed) => StatusCode::FORBIDDEN,
+            _ => code.entry().status,
+        }
+    }
+
+    pub(crate) fn respond(
+        self,
+        refusal: &Refusal,
+        hints: &Hints<'_>,
+        asker: &Asker,
+        request_id: &HeaderValue,
+    ) -> Response<Bytes> {
+        let (entry, status) = (refusal.code.entry(), self.status(refusal.code));
+        let mut headers = HeaderMap::with_capacity(8);
+        let mut set = |name: HeaderName, value: &str| {
+            if let Ok(value) = HeaderValue::from_str(value) {
+                headers.insert(name, value);
+            }
+        };
+        set(ERROR, entry.name);
+        if let Some(Slot::Auxiliary(position)) = refusal.slot {
+            set(HeaderName::from_static("x-tenantgate-error-token"), &position.to_string());
+            for (name, id) in
+                [("x-tenantgate-error-client", &refusal.client), ("x-tenantgate-error-tenant", &refusal.tenant)]
+            {
+                id.iter().for_each(|id| set(HeaderName::from_static(name), id));
+            }
+        }
+        if status == StatusCode::UNAUTHORIZED || entry.bearer_error.is_some() {
+            set(header::WWW_AUTHENTICATE, &challenge::build(self, refusal, hints));
+        }
+        if status == StatusCode::SERVICE_UNAVAILABLE {
+            set(header::RETRY_AFTER, "3");
+        }
+        if self == Self::Arm {
+            set(HeaderName::from_static("x-ms-error-code"), entry.arm_code);
+        }
+        set(header::CACHE_CONTROL, "no-store");
+        set(
+            header::CONTENT_TYPE,
+            if self == Self::Appconfig { "application/problem+json" } else { "application/json" },
+        );
+        headers.insert(REQUEST_ID, request_id.clone());
+
+        let mut response = Response::new(Bytes::new());
+        if asker.is_grpc {
+            grpc::add_status(&mut headers, status, &message(refusal));
+        } else {
+            *response.status_mut() = status;
+            *response.body_mut() = self.body(refusal, status, asker, request_id).into();
+        }
+        *response.headers_mut() = headers;
+        response
+    }
+
+    fn body(self, refusal: &Refusal, status: StatusCode, asker: &Asker, request_id: &HeaderValue) -> String {
+        let (entry, message) = (refusal.code.entry(), message(refusal));
+        let body = match self {
+            Self::Oauth => {
+                let error = entry.bearer_error.unwrap_or(match status.as_u16() {
+                    503 => "temporarily_unavailable",
+                    502 | 504 => "server_error",
+                    404 => "invalid_resource",
+                    _ => "invalid_request",
+                });
+                return oauth_body(error, &message, entry.number, asker, request_id);
+            }
+            Self::Arm => json!({"error": {"code": entry.arm_code, "message": message}}),
+            Self::Appconfig => {
+                json!({"type": "about:blank", "title": entry.summary, "status": status.as_u16(), "detail": message, "code": entry.name})
+            }
+            Self::Endpoints if entry.endpoints_reason.is_empty() => {
+                json!({"code": grpc::code(status), "message": message})
+            }
+            Self::Endpoints => {
+                let reason = refusal.dialect_reason.unwrap_or(entry.endpoints_reason);
+                json!({"code": grpc::code(status), "message": format!("JWT validation failed: {reason}")})
+            }
+        };
+        format!("{body}\n")
+    }
+}
+
+/// The `oauth` style's body, which the demo's issuer shares.
+pub(crate) fn oauth_body(
+    error: &str,
+    description: &str,
+    number: u32,
+    asker: &Asker,
+    request_id: &HeaderValue,
+) -> String {
+    #[derive(Serialize)]
+    struct Body<'a> {
+        error: &'a str,
+        error_description: &'a str,
+        error_codes: [u32; 1],
+        timestamp: String,
+        trace_id: &'a str,
+        correlation_id: &'a str,
+    }
+    let body = Body {
+        error,
+        error_description: description,
+        error_codes: [number],
+        timestamp: format!("{:.0}", jiff::Timestamp::now()).replace('T', " "),
+        trace_id: request_id.to_str().unwrap_or_default(),
+        correlation_id: asker.correlation_id.as_ref().unwrap_or(request_id).to_str().unwrap_or_default(),
+    };
+    serde_json::to_string(&body).unwrap_or_default() + "\n"
+}
+
+pub(crate) fn message(refusal: &Refusal) -> String {
+    let Some(Slot::Auxiliary(position)) = refusal.slot else {
+        return format!("{}.", refusal.reason);
+    };
+    let named = |label: &str, id: &Option<String>| id.as_ref().map(|id| format!(" {label} {id}")).unwrap_or_default();
+    let (client, tenant) = (named("of client", &refusal.client), named("from tenant", &refusal.tenant));
+    format!("Auxiliary token {position}{client}{tenant} was refused. {}.", refusal.reason)
+}

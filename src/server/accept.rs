@@ -1,0 +1,89 @@
+//! Accepting connections, and sharing them among the workers.
+
+use std::io;
+use std::net::{SocketAddr, TcpStream};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::net::TcpListener;
+use tokio::runtime::Handle;
+use tokio::sync::watch;
+
+use super::gateway::{Gateway, Phase};
+use super::{BACKLOG, connection, spawn_runtime};
+use crate::telemetry::{Dropped, metrics};
+
+/// Without a pause, running out of file descriptors would be a busy loop.
+pub(super) const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
+const BETWEEN_WARNINGS: Duration = Duration::from_secs(10);
+
+pub(super) struct Workers(Vec<Worker>);
+
+struct Worker {
+    runtime: Handle,
+    /// Each connection holds a receiver, so their number is also the worker's load.
+    phase: watch::Sender<Phase>,
+}
+
+impl Workers {
+    pub(super) fn start(count: usize) -> io::Result<Self> {
+        let worker = |place| {
+            Ok(Worker { runtime: spawn_runtime(format!("worker-{place}"))?, phase: watch::Sender::new(Phase::Serving) })
+        };
+        (0..count).map(worker).collect::<io::Result<_>>().map(Self)
+    }
+
+    pub(super) fn announce(&self, phase: Phase) {
+        for worker in &self.0 {
+            worker.phase.send_replace(phase);
+        }
+    }
+
+    /// Never ends.
+    pub(super) async fn accept(&self, listener: &TcpListener, gateway: &Arc<Gateway>) {
+        let mut warned: Option<Instant> = None;
+        loop {
+            match listener.accept().await.and_then(|(stream, peer)| Ok((stream.into_std()?, peer))) {
+                Ok((stream, peer)) => self.hand_over(stream, peer, gateway),
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    metrics().count_dropped(Dropped::AcceptError);
+                    if warned.is_none_or(|at| at.elapsed() > BETWEEN_WARNINGS) {
+                        tracing::warn!(cause = %error, "cannot accept connections");
+                        warned = Some(Instant::now());
+                    }
+                    tokio::time::sleep(PAUSE_AFTER_ERROR).await;
+                }
+            }
+        }
+    }
+
+    /// Closes the listener, first taking the connections that closing it would reset.
+    pub(super) fn accept_waiting(&self, listener: TcpListener, gateway: &Arc<Gateway>) {
+        let Ok(listener) = listener.into_std() else {
+            return;
+        };
+        for (stream, peer) in (0..BACKLOG).map_while(|_| listener.accept().ok()) {
+            if stream.set_nonblocking(true).is_ok() {
+                self.hand_over(stream, peer, gateway);
+            }
+        }
+    }
+
+    fn hand_over(&self, stream: TcpStream, peer: SocketAddr, gateway: &Arc<Gateway>) {
+        let Some(slot) = gateway.slots.take(gateway.snapshot().rules.limits.connections) else {
+            return metrics().count_dropped(Dropped::Limit);
+        };
+        if let Some((place, worker)) = self.0.iter().enumerate().min_by_key(|(_, worker)| worker.phase.receiver_count())
+        {
+            worker.runtime.spawn(connection::serve(
+                stream,
+                peer,
+                slot,
+                Arc::clone(gateway),
+                place,
+                worker.phase.subscribe(),
+            ));
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! /metrics, /healthz and /readyz, on a thread of their own so that load cannot silence them.
+
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{Request, Response, StatusCode};
+
+use super::gateway::Gateway;
+use super::simple::{self, reply};
+use super::spawn_runtime;
+use crate::config::Snapshot;
+use crate::issuer::Issuer;
+use crate::telemetry::metrics;
+
+pub(super) fn start(listener: std::net::TcpListener, gateway: Arc<Gateway>) -> io::Result<()> {
+    let runtime = spawn_runtime("admin".into())?;
+    let _within = runtime.enter();
+    runtime.spawn(simple::accept(tokio::net::TcpListener::from_std(listener)?, move |stream| {
+        let gateway = Arc::clone(&gateway);
+        simple::converse(stream, move |request| answer(&gateway, request))
+    }));
+    Ok(())
+}
+
+fn answer(gateway: &Gateway, request: &Request<Bytes>) -> Response<Bytes> {
+    let text = |status, body: &str| reply(status, "text/plain; charset=utf-8", format!("{body}\n"));
+    match request.uri().path() {
+        "/metrics" => {
+            reply(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", render_metrics(&gateway.snapshot()))
+        }
+        "/healthz" => text(StatusCode::OK, "ok"),
+        "/readyz" if gateway.is_draining() => text(StatusCode::SERVICE_UNAVAILABLE, "draining"),
+        "/readyz" => match awaited_issuer(&gateway.snapshot().rules.trust.issuers) {
+            Some(issuer) => {
+                text(StatusCode::SERVICE_UNAVAILABLE, &format!("waiting for the keys of issuer {}", issuer.name))
+            }
+            None => text(StatusCode::OK, "ready"),
+        },
+        _ => text(StatusCode::NOT_FOUND, "this port serves /metrics, /healthz and /readyz"),
+    }
+}
+
+/// One issuer that is down must not take the others' callers down with it.
+fn awaited_issuer(issuers: &[Arc<Issuer>]) -> Option<&Issuer> {
+    let has_keys = |issuer: &Issuer| issuer.with_keys(|_| ()).is_some();
+    let any_has_keys = issuers.iter().any(|issuer| has_keys(issuer));
+    let is_excused = |issuer: &Issuer| any_has_keys && issuer.remote().is_some_and(|keys| keys.has_tried());
+    issuers.iter().map(Arc::as_ref).find(|issuer| !has_keys(issuer) && !is_excused(issuer))
+}
+
+/// Gauges are read from the snapshot now, so those of a removed issuer go with it.
+fn render_metrics(snapshot: &Snapshot) -> String {
+    let metrics = metrics();
+    metrics.keys.reset();
+    metrics.key_age.reset();
+    metrics.certificate_expiry.reset();
+    for issuer in &snapshot.rules.trust.issuers {
+        metrics.keys.with_label_values(&[&issuer.name]).set(issuer.with_keys(|keys| keys.count() as i64).unwrap_or(0));
+        if let Some(age) = issuer.remote().and_then(|keys| keys.age()) {
+            metrics.key_age.with_label_values(&[&issuer.name]).set(age.as_secs_f64());
+        }
+    }
+    if let Some(certificate) = &snapshot.certificate {
+        metrics.certificate_expiry.with_label_values::<&str>(&[]).set(certificate.expires);
+    }
+    metrics.render()
+}

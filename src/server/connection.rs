@@ -1,0 +1,171 @@
+//! One client connection: its handshake, its protocol, and when it must end.
+
+use std::net::{IpAddr, SocketAddr};
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use http::HeaderValue;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::server::conn::auto::Builder;
+use tokio::net::TcpStream;
+use tokio::sync::watch;
+use tokio_rustls::TlsAcceptor;
+
+use super::gateway::{Gateway, Phase};
+use super::pipeline;
+use super::slots::Slot;
+use super::wire::{Observed, Stream, Wire};
+use crate::config::Limits;
+use crate::proxy::Activity;
+use crate::telemetry::{Dropped, metrics};
+
+const STREAMS_PER_CONNECTION: u32 = 200;
+const STREAM_WINDOW: u32 = 512 << 10;
+/// Bounds what one client can make us hold, while a few stalled uploads cannot block its others.
+const CONNECTION_WINDOW: u32 = 4 << 20;
+/// A connection beyond the limit lives only long enough to be told so.
+const OVER_LIMIT_LIFE: Duration = Duration::from_secs(2);
+/// During a drain, a new connection has this long to begin its request.
+const FIRST_REQUEST_GRACE: Duration = Duration::from_secs(1);
+const DRAIN_TICK: Duration = Duration::from_millis(50);
+
+/// What a connection's requests share.
+pub(super) struct Client {
+    pub(super) gateway: Arc<Gateway>,
+    pub(super) worker: usize,
+    pub(super) peer: IpAddr,
+    pub(super) peer_text: HeaderValue,
+    pub(super) is_tls: bool,
+    pub(super) is_over_limit: bool,
+    pub(super) activity: Arc<Activity>,
+    pub(super) observed: Observed,
+}
+
+enum Verdict {
+    Wait(Instant),
+    AskToLeave,
+    Cut(Option<Dropped>),
+}
+
+pub(super) async fn serve(
+    stream: std::net::TcpStream,
+    peer: SocketAddr,
+    slot: Slot,
+    gateway: Arc<Gateway>,
+    worker: usize,
+    mut phase: watch::Receiver<Phase>,
+) {
+    let snapshot = gateway.snapshot();
+    let (limits, tls) =
+        (snapshot.rules.limits, snapshot.certificate.as_ref().map(|certificate| Arc::clone(&certificate.config)));
+    drop(snapshot);
+    let peer = peer.ip().to_canonical();
+    let (Ok(stream), Ok(peer_text)) = (TcpStream::from_std(stream), peer.to_string().parse()) else {
+        return metrics().count_dropped(Dropped::AcceptError);
+    };
+    let _ = stream.set_nodelay(true);
+    let (is_tls, is_over_limit) = (tls.is_some(), slot.is_over_limit);
+    let patience = if is_over_limit { OVER_LIMIT_LIFE.min(limits.header_timeout) } else { limits.header_timeout };
+    let stream = match tls {
+        None => Stream::Plain(stream),
+        // Boxed, so that its size is not paid for the life of the connection.
+        Some(config) => {
+            match Box::pin(tokio::time::timeout(patience, TlsAcceptor::from(config).accept(stream))).await {
+                Ok(Ok(stream)) => Stream::Tls(Box::new(stream)),
+                // A TCP health check.
+                Ok(Err(error)) if error.kind() == std::io::ErrorKind::UnexpectedEof => return,
+                Ok(Err(_)) => return metrics().count_dropped(Dropped::TlsError),
+                Err(_) => return metrics().count_dropped(Dropped::HeaderTimeout),
+            }
+        }
+    };
+
+    let activity = Arc::new(Activity::new());
+    let client = Arc::new(Client {
+        gateway,
+        worker,
+        peer,
+        peer_text,
+        is_tls,
+        is_over_limit,
+        activity,
+        observed: Observed::default(),
+    });
+    let service = service_fn(|request| pipeline::begin(&client, request, limits.idle_timeout));
+    let builder = protocols(&limits);
+    let mut connection = pin!(
+        builder.serve_connection_with_upgrades(TokioIo::new(Wire::new(stream, slot, Arc::clone(&client))), service)
+    );
+    let mut alarm = pin!(tokio::time::sleep(patience));
+    let mut asked_to_leave = None;
+    loop {
+        let current = *phase.borrow_and_update();
+        match client.judge(&limits, current, asked_to_leave) {
+            Verdict::Wait(until) => alarm.as_mut().reset(until.into()),
+            Verdict::AskToLeave => {
+                connection.as_mut().graceful_shutdown();
+                asked_to_leave = Some(Instant::now());
+                continue;
+            }
+            Verdict::Cut(reason) => return reason.into_iter().for_each(|reason| metrics().count_dropped(reason)),
+        }
+        tokio::select! {
+            biased;
+            _ = &mut connection => return,
+            () = &mut alarm => {}
+            Ok(()) = phase.changed() => {}
+        }
+    }
+}
+
+/// hyper's limits on a head are looser than ours, so that ours gives the refusal.
+fn protocols(limits: &Limits) -> Builder<TokioExecutor> {
+    let largest_head = limits.headers * 2 + (64 << 10);
+    let mut builder = Builder::new(TokioExecutor::new());
+    builder.http1().max_buf_size(largest_head).header_read_timeout(None);
+    builder
+        .http2()
+        .max_header_list_size(u32::try_from(largest_head).unwrap_or(u32::MAX))
+        .max_concurrent_streams(STREAMS_PER_CONNECTION)
+        .initial_stream_window_size(STREAM_WINDOW)
+        .initial_connection_window_size(CONNECTION_WINDOW);
+    builder
+}
+
+impl Client {
+    /// One timer serves all of a connection's timeouts, and no request has to set it.
+    fn judge(&self, limits: &Limits, phase: Phase, asked_to_leave: Option<Instant>) -> Verdict {
+        let (now, activity) = (Instant::now(), &self.activity);
+        let (is_idle, is_new) = (activity.is_idle(), activity.requests() == 0);
+        let head_began =
+            if is_new { Some(activity.opened) } else { self.observed.head_began(activity).filter(|_| is_idle) };
+
+        let mut next_look = now + limits.header_timeout.min(limits.idle_timeout);
+        let is_dismissed =
+            self.is_over_limit || phase == Phase::Closing || (phase == Phase::Leaving && self.observed.is_http2());
+        if asked_to_leave.is_none() && (is_dismissed || (phase == Phase::Leaving && is_new)) {
+            let has_had_its_turn = head_began.is_none_or(|began| began + FIRST_REQUEST_GRACE <= now);
+            if is_dismissed && has_had_its_turn {
+                return Verdict::AskToLeave;
+            }
+            next_look = next_look.min(now + DRAIN_TICK);
+        }
+        let (deadline, verdict) = match (asked_to_leave, head_began) {
+            _ if self.is_over_limit => (activity.opened + OVER_LIMIT_LIFE, Verdict::Cut(None)),
+            (_, Some(began)) => (began + limits.header_timeout, Verdict::Cut(Some(Dropped::HeaderTimeout))),
+            _ if activity.awaits_answer() => return Verdict::Wait(next_look),
+            _ if !is_idle => (activity.last_progress() + limits.idle_timeout, Verdict::Cut(Some(Dropped::Stalled))),
+            (Some(asked), None) => (asked.max(activity.last_progress()) + limits.header_timeout, Verdict::Cut(None)),
+            (None, None) => (activity.last_progress() + limits.idle_timeout, Verdict::AskToLeave),
+        };
+        if now < deadline {
+            return Verdict::Wait(deadline.min(next_look));
+        }
+        if matches!(verdict, Verdict::AskToLeave) {
+            metrics().count_dropped(Dropped::IdleTimeout);
+        }
+        verdict
+    }
+}

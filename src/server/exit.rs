@@ -1,0 +1,162 @@
+//! The one place where a request is counted and logged.
+
+use std::time::Instant;
+
+use bytes::{BufMut, Bytes};
+use http::request::Parts;
+use http::{HeaderValue, Method, Response, Uri, header};
+
+use super::connection::Client;
+use super::gateway::NO_ROUTE;
+use crate::auth::{self, Pass};
+use crate::config::{AccessLog, Route, Rules};
+use crate::error::Refusal;
+use crate::jose::Known;
+use crate::respond::{Asker, Hints, Style};
+use crate::telemetry::metrics;
+use crate::text::new_request_id;
+
+/// As nginx counts a client that left before its answer.
+const CLIENT_LEFT: u16 = 499;
+const LONGEST_LOGGED: usize = 512;
+
+pub(super) struct Exit<'a> {
+    client: &'a Client,
+    access_log: AccessLog,
+    pub(super) route: Option<&'a Route>,
+    pub(super) request_id: HeaderValue,
+    asker: Asker,
+    began: Instant,
+    is_head: bool,
+    /// Kept only if it may be logged.
+    line: Option<Box<Line>>,
+    is_finished: bool,
+}
+
+#[derive(Default)]
+struct Line {
+    method: Option<Method>,
+    uri: Option<Uri>,
+    host: Option<HeaderValue>,
+    subject: Option<String>,
+    client: Option<String>,
+    tenant: Option<String>,
+}
+
+/// The whole HTTP/1.1 response to a head that could not be parsed.
+pub(super) fn refuse_unreadable(client: &Client, refusal: &Refusal) -> Bytes {
+    let snapshot = client.gateway.snapshot();
+    let mut exit = Exit::new(client, &snapshot.rules, &http::Request::new(()).into_parts().0, Instant::now());
+    exit.line = exit.line.take().map(|_| Box::default());
+    let (head, body) = exit.refuse(Style::Oauth, refusal, &Hints::default()).into_parts();
+    let mut bytes =
+        format!("HTTP/1.1 {}\r\nconnection: close\r\ncontent-length: {}\r\n", head.status, body.len()).into_bytes();
+    for (name, value) in &head.headers {
+        [name.as_ref(), &b": "[..], value.as_bytes(), b"\r\n"].into_iter().for_each(|part| bytes.put_slice(part));
+    }
+    [&bytes[..], b"\r\n", &body].concat().into()
+}
+
+impl<'a> Exit<'a> {
+    pub(super) fn new(client: &'a Client, rules: &Rules, head: &Parts, began: Instant) -> Self {
+        let mut asker = Asker::of(&head.headers);
+        let line = || Line {
+            method: Some(head.method.clone()),
+            uri: Some(head.uri.clone()),
+            host: head.headers.get(header::HOST).cloned(),
+            ..Line::default()
+        };
+        Self {
+            client,
+            access_log: rules.access_log,
+            route: None,
+            request_id: asker.request_id.take().unwrap_or_else(new_request_id),
+            asker,
+            began,
+            is_head: head.method == Method::HEAD,
+            line: (rules.access_log != AccessLog::None).then(|| Box::new(line())),
+            is_finished: false,
+        }
+    }
+
+    pub(super) fn note_pass(&mut self, pass: &Pass<'_>) {
+        if let (Some(refusal), Some(route)) = (pass.reported(), self.route) {
+            route.metrics.count_reported(refusal.code);
+            self.log("would refuse", None, Some(refusal));
+        }
+        if let (AccessLog::All, Some(line), Some(identity)) = (self.access_log, &mut self.line, pass.identity()) {
+            let claims = identity.primary.claims();
+            line.subject = claims.text(Known::Sub).map(str::to_owned);
+            line.client = auth::client(claims).map(str::to_owned);
+            line.tenant = identity.primary.tenant().map(str::to_owned);
+        }
+    }
+
+    pub(super) fn refuse(&mut self, style: Style, refusal: &Refusal, hints: &Hints<'_>) -> Response<Bytes> {
+        metrics().count_error(refusal);
+        self.finish(style.status(refusal.code).as_u16(), Some(refusal));
+        self.without_body_for_head(style.respond(refusal, hints, &self.asker, &self.request_id))
+    }
+
+    /// hyper does this for HTTP/1.1 only.
+    pub(super) fn without_body_for_head(&self, mut response: Response<Bytes>) -> Response<Bytes> {
+        if self.is_head && !response.body().is_empty() {
+            let length = std::mem::take(response.body_mut()).len();
+            response.headers_mut().insert(header::CONTENT_LENGTH, length.into());
+        }
+        response
+    }
+
+    pub(super) fn finish(&mut self, status: u16, refusal: Option<&Refusal>) {
+        self.is_finished = true;
+        let series = self.route.map_or(&self.client.gateway.unrouted, |route| &route.metrics);
+        series.count_request(status, refusal.map(|refusal| refusal.code), self.began.elapsed());
+        if refusal.is_some() || self.access_log == AccessLog::All {
+            self.log(if refusal.is_some() { "refused" } else { "request" }, Some(status), refusal);
+        }
+    }
+
+    fn log(&self, message: &str, status: Option<u16>, refusal: Option<&Refusal>) {
+        let Some(line) = &self.line else {
+            return;
+        };
+        let host = line
+            .host
+            .as_ref()
+            .and_then(|host| host.to_str().ok())
+            .or_else(|| Some(line.uri.as_ref()?.authority()?.as_str()));
+        let token = refusal.and_then(|refusal| refusal.slot).map(|slot| slot.to_string());
+        tracing::info!(
+            message,
+            status,
+            code = refusal.map(|refusal| refusal.code.name()),
+            reason = refusal.map(|refusal| &*refusal.reason),
+            cause = refusal.and_then(|refusal| refusal.cause.as_deref()),
+            token,
+            route = self.route.map_or(NO_ROUTE, |route| &route.name),
+            method = line.method.as_ref().map(|method| loggable(method.as_str())),
+            host = host.map(loggable),
+            path = line.uri.as_ref().map(|uri| loggable(uri.path())),
+            subject = line.subject.as_deref(),
+            client = refusal.and_then(|refusal| refusal.client.as_deref()).or(line.client.as_deref()),
+            tenant = refusal.and_then(|refusal| refusal.tenant.as_deref()).or(line.tenant.as_deref()),
+            peer = self.client.peer_text.to_str().ok(),
+            request_id = self.request_id.to_str().ok(),
+            duration_ms = self.began.elapsed().as_micros() as f64 / 1000.0,
+        );
+    }
+}
+
+impl Drop for Exit<'_> {
+    fn drop(&mut self) {
+        if !self.is_finished {
+            self.finish(CLIENT_LEFT, None);
+        }
+    }
+}
+
+/// Cut short, and before anything that begins as a JWT does: callers do put tokens in paths.
+fn loggable(text: &str) -> &str {
+    let text = text.get(..text.floor_char_boundary(LONGEST_LOGGED)).unwrap_or_default();
+    text.split("eyJ").next().unwrap_or_default()
+}

@@ -1,0 +1,87 @@
+//! What all of the gateway's threads share.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use arc_swap::ArcSwap;
+use tokio::runtime::Handle;
+
+use super::slots::Slots;
+use crate::auth::Decryptor;
+use crate::config::Snapshot;
+use crate::telemetry::{RouteMetrics, log};
+
+/// The `route` label of requests that have none.
+pub(super) const NO_ROUTE: &str = "none";
+
+pub(super) struct Gateway {
+    snapshot: ArcSwap<Snapshot>,
+    pub(super) decryptor: Decryptor,
+    pub(super) unrouted: RouteMetrics,
+    pub(super) slots: Arc<Slots>,
+    draining: AtomicBool,
+    key_runtime: Handle,
+    /// The settings that a reload cannot change, as they were at the start.
+    fixed: [(&'static str, String); 3],
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Phase {
+    Serving,
+    /// Still accepting, but asking clients to go elsewhere.
+    Leaving,
+    /// Only finishing the requests that have begun.
+    Closing,
+}
+
+impl Gateway {
+    pub(super) fn new(snapshot: Arc<Snapshot>, key_runtime: Handle) -> Self {
+        log::set_format(snapshot.rules.log_format);
+        let gateway = Self {
+            decryptor: Decryptor::new(snapshot.rules.listener.workers),
+            unrouted: RouteMetrics::new(NO_ROUTE),
+            slots: Arc::new(Slots::new(snapshot.rules.limits.connections)),
+            draining: false.into(),
+            key_runtime,
+            fixed: fixed_settings(&snapshot),
+            snapshot: ArcSwap::new(Arc::clone(&snapshot)),
+        };
+        gateway.install(snapshot);
+        gateway
+    }
+
+    pub(super) fn snapshot(&self) -> Arc<Snapshot> {
+        self.snapshot.load_full()
+    }
+
+    pub(super) fn install(&self, snapshot: Arc<Snapshot>) {
+        log::set_format(snapshot.rules.log_format);
+        for keys in snapshot.rules.trust.issuers.iter().filter_map(|issuer| issuer.remote()) {
+            keys.start(&self.key_runtime);
+        }
+        for ((key, running), (_, configured)) in self.fixed.iter().zip(fixed_settings(&snapshot)) {
+            if *running != configured {
+                tracing::warn!(key, running, configured, "this change needs a restart");
+            }
+        }
+        self.snapshot.store(snapshot);
+    }
+
+    pub(super) fn begin_draining(&self) {
+        self.draining.store(true, Relaxed);
+    }
+
+    pub(super) fn is_draining(&self) -> bool {
+        self.draining.load(Relaxed)
+    }
+}
+
+fn fixed_settings(snapshot: &Snapshot) -> [(&'static str, String); 3] {
+    let listener = &snapshot.rules.listener;
+    [
+        ("listen.address", listener.address.to_string()),
+        ("admin.address", listener.admin_address.to_string()),
+        ("listen.workers", listener.workers.to_string()),
+    ]
+}

@@ -1,0 +1,154 @@
+//! The running gateway: its listeners, workers, reloads and drain.
+
+mod accept;
+mod admin;
+mod connection;
+mod exit;
+mod gateway;
+mod pipeline;
+pub(crate) mod simple;
+mod slots;
+mod wire;
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use socket2::{Domain, Socket, Type};
+use tokio::runtime::{Handle, Runtime};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::time::{Instant, sleep, sleep_until};
+
+pub(crate) use pipeline::find_route;
+
+use self::accept::Workers;
+use self::gateway::{Gateway, Phase};
+use crate::config::{Reloader, SeenFile, Snapshot};
+
+/// The system lowers this to its own limit.
+const BACKLOG: i32 = 16_384;
+const DRAIN_POLL: Duration = Duration::from_millis(20);
+
+pub(crate) struct Listeners {
+    pub(crate) data: TcpListener,
+    pub(crate) admin: TcpListener,
+}
+
+pub(crate) struct Server {
+    gateway: Arc<Gateway>,
+    workers: Workers,
+    listener: tokio::net::TcpListener,
+    reloader: Reloader,
+    signals: Signals,
+}
+
+struct Signals {
+    terminate: Signal,
+    interrupt: Signal,
+    hang_up: Signal,
+}
+
+pub(crate) fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+    let bind = || {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        socket.set_reuse_address(true)?;
+        socket.set_nonblocking(true)?;
+        socket.bind(&address.into())?;
+        socket.listen(BACKLOG)?;
+        Ok(socket.into())
+    };
+    bind().map_err(|error: io::Error| io::Error::new(error.kind(), format!("cannot listen on {address}: {error}")))
+}
+
+/// Runs `work` on this thread, and does not wait for a name look-up that is still under way.
+pub(crate) fn run_to_end<T>(work: impl Future<Output = T>) -> io::Result<T> {
+    let runtime = runtime()?;
+    let outcome = runtime.block_on(work);
+    runtime.shutdown_background();
+    Ok(outcome)
+}
+
+/// Each thread has a runtime of its own, so a request never moves between cores.
+fn runtime() -> io::Result<Runtime> {
+    tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(32).build()
+}
+
+/// Starts a thread that runs whatever is spawned on the handle.
+pub(crate) fn spawn_runtime(name: String) -> io::Result<Handle> {
+    let runtime = runtime()?;
+    let handle = runtime.handle().clone();
+    std::thread::Builder::new().name(name).spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+    Ok(handle)
+}
+
+impl Server {
+    /// Call within a runtime, which then accepts connections and fetches keys.
+    /// `files` are those that the config at `path` was loaded from.
+    pub(crate) fn start(
+        path: &Path,
+        snapshot: Snapshot,
+        files: Vec<SeenFile>,
+        listeners: Listeners,
+    ) -> io::Result<Self> {
+        let signals = Signals {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+            hang_up: signal(SignalKind::hangup())?,
+        };
+        let snapshot = Arc::new(snapshot);
+        let gateway = Arc::new(Gateway::new(Arc::clone(&snapshot), Handle::current()));
+        snapshot.rules.warnings.iter().for_each(|warning| warning.log_as_warning());
+        let workers = Workers::start(snapshot.rules.listener.workers)?;
+        let (address, admin) = (listeners.data.local_addr()?, listeners.admin.local_addr()?);
+        let (routes, tls) = (snapshot.rules.routes.len(), snapshot.certificate.is_some());
+
+        let installer = Arc::clone(&gateway);
+        let reloader = Reloader::start(path.into(), files, snapshot, move |snapshot| installer.install(snapshot))?;
+        admin::start(listeners.admin, Arc::clone(&gateway))?;
+        tracing::info!(%address, %admin, tls, routes, version = env!("CARGO_PKG_VERSION"), "listening");
+        Ok(Self { gateway, workers, listener: tokio::net::TcpListener::from_std(listeners.data)?, reloader, signals })
+    }
+
+    /// Returns once a signal has come and the drain has ended.
+    pub(crate) async fn run(self) {
+        let Self { gateway, workers, listener, reloader, mut signals } = self;
+        let mut accepting = Box::pin(workers.accept(&listener, &gateway));
+        let has_balancer = loop {
+            tokio::select! {
+                () = &mut accepting => {}
+                _ = signals.hang_up.recv() => reloader.force(),
+                _ = signals.terminate.recv() => break true,
+                _ = signals.interrupt.recv() => break false,
+            }
+        };
+
+        let rules = Arc::clone(&gateway.snapshot().rules);
+        let (least, deadline) = (rules.listener.drain_min, Instant::now() + rules.listener.drain_max);
+        gateway.begin_draining();
+        workers.announce(Phase::Leaving);
+        tracing::info!(connections = gateway.slots.open(), "draining");
+        if has_balancer {
+            tokio::select! {
+                () = &mut accepting => {}
+                () = sleep(least) => {}
+                _ = signals.interrupt.recv() => {}
+            }
+        }
+        drop(accepting);
+        workers.accept_waiting(listener, &gateway);
+        workers.announce(Phase::Closing);
+        let all_closed = async {
+            while gateway.slots.open() > 0 {
+                sleep(DRAIN_POLL).await;
+            }
+        };
+        tokio::select! {
+            () = all_closed => {}
+            () = sleep_until(deadline) => {}
+            _ = signals.interrupt.recv() => {}
+        }
+        tracing::info!(cut_connections = gateway.slots.open(), "stopped");
+    }
+}

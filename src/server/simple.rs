@@ -1,0 +1,71 @@
+//! A small, bounded HTTP/1.1 server for answers that need no waiting: admin and the demo's parts.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderValue, Request, Response, StatusCode, header};
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use super::accept::PAUSE_AFTER_ERROR;
+
+const MOST_CONNECTIONS: usize = 1024;
+const LARGEST_BODY: usize = 8 << 20;
+/// For a head, and so also for an idle connection.
+const PATIENCE: Duration = Duration::from_secs(10);
+/// Ends a client that stops reading or sending.
+const LONGEST_CONNECTION: Duration = Duration::from_secs(300);
+
+/// Never ends. `connect` serves each connection, usually through `converse`.
+pub(crate) async fn accept<F: Future<Output = ()> + Send + 'static>(
+    listener: TcpListener,
+    connect: impl Fn(tokio::net::TcpStream) -> F,
+) {
+    let room = Arc::new(Semaphore::new(MOST_CONNECTIONS));
+    while let Ok(place) = Arc::clone(&room).acquire_owned().await {
+        let Ok((stream, _)) = listener.accept().await else {
+            tokio::time::sleep(PAUSE_AFTER_ERROR).await;
+            continue;
+        };
+        let _ = stream.set_nodelay(true);
+        let connection = timeout(LONGEST_CONNECTION, connect(stream));
+        tokio::spawn(async move { drop((connection.await, place)) });
+    }
+}
+
+pub(crate) async fn converse(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    answer: impl Fn(&Request<Bytes>) -> Response<Bytes>,
+) {
+    let answer = &answer;
+    let service = service_fn(|request: Request<Incoming>| async move {
+        let (head, body) = request.into_parts();
+        let response = match Limited::new(body, LARGEST_BODY).collect().await {
+            Ok(body) => answer(&Request::from_parts(head, body.to_bytes())),
+            Err(_) => reply(StatusCode::PAYLOAD_TOO_LARGE, "text/plain", "the body is too large\n"),
+        };
+        Ok::<_, Infallible>(response.map(Full::new))
+    });
+    let mut builder = http1::Builder::new();
+    let _ = builder
+        .timer(TokioTimer::new())
+        .header_read_timeout(PATIENCE)
+        .serve_connection(TokioIo::new(stream), service)
+        .await;
+}
+
+pub(crate) fn reply(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Response<Bytes> {
+    let mut response = Response::new(body.into());
+    *response.status_mut() = status;
+    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
+    response
+}

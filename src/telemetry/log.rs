@@ -1,0 +1,162 @@
+//! Log lines, as JSON or text, written to standard error by a thread of their own.
+//!
+//! A line that does not fit the queue is dropped and counted, so a blocked pipe stalls nothing.
+
+use std::fmt::{self, Write as _};
+use std::io::{IsTerminal, Write};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{self, SyncSender};
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+use tracing::field::{Field, Visit};
+use tracing::{Event, Level, Metadata, span};
+
+use super::metrics;
+
+const QUEUED_LINES: usize = 4096;
+/// Lines gather for this long, so that a busy log costs few wake-ups and writes.
+const BATCH_PAUSE: Duration = Duration::from_millis(10);
+const LONGEST_FLUSH: Duration = Duration::from_secs(1);
+
+static AS_TEXT: AtomicBool = AtomicBool::new(false);
+static QUEUE: OnceLock<SyncSender<Message>> = OnceLock::new();
+
+#[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Format {
+    Json,
+    Text,
+}
+
+enum Message {
+    Line(String),
+    Flush(SyncSender<()>),
+}
+
+/// Lines less severe than `level` are left out.
+pub(crate) fn start(level: Level) -> std::io::Result<()> {
+    let (sender, receiver) = mpsc::sync_channel(QUEUED_LINES);
+    std::thread::Builder::new().name("log".into()).spawn(move || {
+        while let Ok(first) = receiver.recv() {
+            let mut output = std::io::BufWriter::with_capacity(64 << 10, std::io::stderr());
+            // A closed pipe leaves nowhere to report that it is closed.
+            for message in std::iter::once(first).chain(receiver.try_iter()) {
+                match message {
+                    Message::Line(line) => drop(output.write_all(line.as_bytes())),
+                    Message::Flush(done) => drop((output.flush(), done.send(()))),
+                }
+            }
+            drop(output);
+            std::thread::sleep(BATCH_PAUSE);
+        }
+    })?;
+    QUEUE.get_or_init(|| sender);
+    set_format(None);
+    tracing::subscriber::set_global_default(Logger(level)).map_err(std::io::Error::other)
+}
+
+pub(crate) fn set_format(format: Option<Format>) {
+    AS_TEXT.store(
+        format.map_or_else(|| std::io::stderr().is_terminal(), |format| format == Format::Text),
+        Ordering::Relaxed,
+    );
+}
+
+/// Waits briefly for queued lines to be written.
+pub(crate) fn flush() {
+    let (done, wait) = mpsc::sync_channel(1);
+    if QUEUE.get().is_some_and(|queue| queue.try_send(Message::Flush(done)).is_ok()) {
+        let _ = wait.recv_timeout(LONGEST_FLUSH);
+    }
+}
+
+/// tracing-subscriber cannot change its format on a reload without a lock on every line.
+struct Logger(Level);
+
+impl tracing::Subscriber for Logger {
+    /// Only our own events: a library's could hold a request's headers.
+    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
+        metadata.is_event() && metadata.target().starts_with("tenantgate") && *metadata.level() <= self.0
+    }
+
+    fn max_level_hint(&self) -> Option<tracing::level_filters::LevelFilter> {
+        Some(self.0.into())
+    }
+
+    fn event(&self, event: &Event<'_>) {
+        let mut line = Line { text: String::with_capacity(384), as_text: AS_TEXT.load(Ordering::Relaxed) };
+        let (time, level) = (jiff::Timestamp::now(), event.metadata().level().as_str());
+        let _ = match line.as_text {
+            true => write!(line.text, "{time:.3} {level:5}"),
+            false => write!(line.text, r#"{{"time":"{time:.3}","level":"{level}""#),
+        };
+        event.record(&mut line);
+        line.text.push_str(if line.as_text { "\n" } else { "}\n" });
+        if QUEUE.get().is_none_or(|queue| queue.try_send(Message::Line(line.text)).is_err()) {
+            metrics().dropped_logs.inc();
+        }
+    }
+
+    fn new_span(&self, _: &span::Attributes<'_>) -> span::Id {
+        span::Id::from_u64(1)
+    }
+
+    fn record(&self, _: &span::Id, _: &span::Record<'_>) {}
+
+    fn record_follows_from(&self, _: &span::Id, _: &span::Id) {}
+
+    fn enter(&self, _: &span::Id) {}
+
+    fn exit(&self, _: &span::Id) {}
+}
+
+struct Line {
+    text: String,
+    as_text: bool,
+}
+
+impl Line {
+    fn name(&mut self, field: &Field) {
+        self.text.extend(if self.as_text { [" ", field.name(), "="] } else { [",\"", field.name(), "\":"] });
+    }
+
+    fn bare(&mut self, field: &Field, value: impl fmt::Display) {
+        self.name(field);
+        let _ = write!(self.text, "{value}");
+    }
+}
+
+impl Visit for Line {
+    fn record_str(&mut self, field: &Field, value: &str) {
+        if self.as_text && field.name() == "message" {
+            return self.text.extend([" ", value]);
+        }
+        self.name(field);
+        if value.bytes().any(|byte| byte < b' ' || byte == b'"' || byte == b'\\') {
+            self.text.push_str(&serde_json::to_string(value).unwrap_or_default());
+        } else if self.as_text && !value.is_empty() && !value.contains(' ') {
+            self.text.push_str(value);
+        } else {
+            self.text.extend(["\"", value, "\""]);
+        }
+    }
+
+    fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
+        self.record_str(field, &format!("{value:?}"));
+    }
+
+    fn record_u64(&mut self, field: &Field, value: u64) {
+        self.bare(field, value);
+    }
+
+    fn record_f64(&mut self, field: &Field, value: f64) {
+        self.bare(field, value);
+    }
+
+    fn record_bool(&mut self, field: &Field, value: bool) {
+        self.bare(field, value);
+    }
+}

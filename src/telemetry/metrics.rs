@@ -1,0 +1,198 @@
+//! Prometheus metrics. No label takes a value from a request.
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use prometheus::core::Collector;
+use prometheus::{
+    GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
+    TextEncoder,
+};
+
+use crate::error::{Code, Refusal, Slot};
+
+/// From 100 µs, since most requests take less than the usual first bucket of 5 ms.
+const DURATION_BUCKETS: [f64; 15] =
+    [0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 5.0, 30.0];
+
+pub(crate) fn metrics() -> &'static Metrics {
+    static METRICS: LazyLock<Metrics> =
+        LazyLock::new(|| Metrics::new().expect("metric names and labels are constants, and valid"));
+    &METRICS
+}
+
+pub(crate) struct Metrics {
+    registry: Registry,
+    /// By code, then primary, auxiliary and none.
+    errors: Vec<[IntCounter; 3]>,
+    requests: IntCounterVec,
+    reported_errors: IntCounterVec,
+    durations: HistogramVec,
+    key_fetches: IntCounterVec,
+    cache_hits: IntCounter,
+    cache_misses: IntCounter,
+    pub(crate) reloads: Outcomes,
+    pub(crate) config_valid: IntGauge,
+    pub(crate) key_age: GaugeVec,
+    pub(crate) keys: IntGaugeVec,
+    pub(crate) certificate_expiry: GaugeVec,
+    pub(crate) open_connections: IntGauge,
+    dropped_connections: [IntCounter; 6],
+    pub(crate) broken_responses: IntCounter,
+    pub(crate) provider_responses: IntCounterVec,
+    pub(crate) dropped_logs: IntCounter,
+}
+
+/// Why the gateway ended a client's connection.
+#[derive(Clone, Copy)]
+pub(crate) enum Dropped {
+    AcceptError,
+    Limit,
+    TlsError,
+    HeaderTimeout,
+    IdleTimeout,
+    Stalled,
+}
+
+const DROPPED_LABELS: [&str; 6] = ["accept_error", "limit", "tls_error", "header_timeout", "idle_timeout", "stalled"];
+
+/// The `ok` and `error` series of one counter.
+pub(crate) struct Outcomes([IntCounter; 2]);
+
+impl Outcomes {
+    pub(crate) fn count(&self, ok: bool) {
+        self.0[usize::from(!ok)].inc();
+    }
+}
+
+impl Metrics {
+    fn new() -> prometheus::Result<Self> {
+        fn register<C: Collector + Clone + 'static>(registry: &Registry, collector: C) -> prometheus::Result<C> {
+            registry.register(Box::new(collector.clone())).map(|()| collector)
+        }
+        let registry = Registry::new();
+        let opts = |name: &str, help: &str| Opts::new(name, help).namespace("tenantgate");
+        let counters = |name, help, labels: &[&str]| register(&registry, IntCounterVec::new(opts(name, help), labels)?);
+        let counter = |name, help| register(&registry, IntCounter::with_opts(opts(name, help))?);
+        let gauges = |name, help, labels: &[&str]| register(&registry, GaugeVec::new(opts(name, help), labels)?);
+        let gauge = |name, help| register(&registry, IntGauge::with_opts(opts(name, help))?);
+
+        #[cfg(target_os = "linux")]
+        registry.register(Box::new(prometheus::process_collector::ProcessCollector::for_self()))?;
+        gauges("build_info", "Always 1, labelled with the version.", &["version"])?
+            .with_label_values(&[env!("CARGO_PKG_VERSION")])
+            .set(1.0);
+
+        let errors = counters("errors_total", "Refusals by code, and by the token at fault.", &["code", "token"])?;
+        let by_token =
+            |code: &Code| ["primary", "auxiliary", "none"].map(|token| errors.with_label_values(&[code.name(), token]));
+        let cache = counters("token_cache_total", "Look-ups in the cache of verified tokens.", &["result"])?;
+        let reloads = counters("config_reloads_total", "Reloads of changed files.", &["result"])?;
+        let dropped_connections = counters(
+            "connections_dropped_total",
+            "Client connections that the gateway ended or could not accept.",
+            &["reason"],
+        )?;
+        let durations =
+            HistogramOpts::from(opts("request_duration_seconds", "Time from a request's head to its response's head."));
+        Ok(Self {
+            errors: Code::ALL.iter().map(by_token).collect(),
+            requests: counters(
+                "requests_total",
+                "Requests by route, status and error code.",
+                &["route", "status", "code"],
+            )?,
+            reported_errors: counters(
+                "reported_errors_total",
+                "Refusals that report mode waived.",
+                &["route", "code"],
+            )?,
+            durations: register(&registry, HistogramVec::new(durations.buckets(DURATION_BUCKETS.into()), &["route"])?)?,
+            key_fetches: counters("key_fetches_total", "Attempts to fetch an issuer's keys.", &["issuer", "result"])?,
+            cache_hits: cache.with_label_values(&["hit"]),
+            cache_misses: cache.with_label_values(&["miss"]),
+            reloads: Outcomes(["ok", "error"].map(|result| reloads.with_label_values(&[result]))),
+            config_valid: gauge("config_valid", "0 while the files on disk are faulty and an earlier config serves.")?,
+            key_age: gauges("key_age_seconds", "Time since an issuer's keys were last fetched.", &["issuer"])?,
+            keys: register(&registry, IntGaugeVec::new(opts("keys", "Usable keys of an issuer."), &["issuer"])?)?,
+            certificate_expiry: gauges(
+                "certificate_expiry_timestamp_seconds",
+                "When the listener's certificate expires.",
+                &[],
+            )?,
+            open_connections: gauge("open_connections", "Client connections that are open.")?,
+            dropped_connections: DROPPED_LABELS.map(|reason| dropped_connections.with_label_values(&[reason])),
+            broken_responses: counter(
+                "broken_responses_total",
+                "Responses cut short because the backend broke off or stalled.",
+            )?,
+            // The crate hashes label values joined, so the status keeps the two free names apart.
+            provider_responses: counters(
+                "provider_responses_total",
+                "Answers of federated providers.",
+                &["route", "status", "provider"],
+            )?,
+            dropped_logs: counter("log_lines_dropped_total", "Log lines lost because their reader fell behind.")?,
+            registry,
+        })
+    }
+
+    pub(crate) fn count_error(&self, refusal: &Refusal) {
+        let token = match refusal.slot {
+            Some(Slot::Primary) => 0,
+            Some(Slot::Auxiliary(_)) => 1,
+            None => 2,
+        };
+        self.errors[refusal.code as usize][token].inc();
+    }
+
+    pub(crate) fn count_dropped(&self, reason: Dropped) {
+        self.dropped_connections[reason as usize].inc();
+    }
+
+    pub(crate) fn count_cache_lookup(&self, hit: bool) {
+        if hit { &self.cache_hits } else { &self.cache_misses }.inc();
+    }
+
+    pub(crate) fn key_fetches(&self, issuer: &str) -> Outcomes {
+        Outcomes(["ok", "error"].map(|result| self.key_fetches.with_label_values(&[issuer, result])))
+    }
+
+    pub(crate) fn render(&self) -> String {
+        TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
+    }
+}
+
+/// One route's series. Each is looked up by its labels once, when it first has something to count.
+pub(crate) struct RouteMetrics {
+    route: String,
+    duration: std::sync::OnceLock<Histogram>,
+    requests: ArcSwap<Vec<(u16, Option<Code>, IntCounter)>>,
+}
+
+impl RouteMetrics {
+    pub(crate) fn new(route: &str) -> Self {
+        Self { route: route.into(), duration: Default::default(), requests: ArcSwap::default() }
+    }
+
+    pub(crate) fn count_request(&self, status: u16, code: Option<Code>, duration: Duration) {
+        self.duration
+            .get_or_init(|| metrics().durations.with_label_values(&[&self.route]))
+            .observe(duration.as_secs_f64());
+        if let Some((.., counter)) = self.requests.load().iter().find(|series| (series.0, series.1) == (status, code)) {
+            return counter.inc();
+        }
+        let counter = metrics().requests.with_label_values(&[
+            self.route.as_str(),
+            &status.to_string(),
+            code.map_or("ok", Code::name),
+        ]);
+        counter.inc();
+        self.requests.rcu(|known| known.iter().cloned().chain([(status, code, counter.clone())]).collect::<Vec<_>>());
+    }
+
+    pub(crate) fn count_reported(&self, code: Code) {
+        metrics().reported_errors.with_label_values(&[self.route.as_str(), code.name()]).inc();
+    }
+}

@@ -1,0 +1,6 @@
+//! Metrics and logs.
+
+pub(crate) mod log;
+mod metrics;
+
+pub(crate) use metrics::{Dropped, RouteMetrics, metrics};

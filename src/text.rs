@@ -1,0 +1,91 @@
+//! Small text rules that several layers must agree on.
+
+use std::borrow::Cow;
+
+use aws_lc_rs::digest;
+use http::HeaderValue;
+
+/// Folds letter case at least as far as backends do: some read `ſ` as `s` and `K` as `k`.
+pub(crate) fn fold_case(text: &str) -> Cow<'_, str> {
+    if !text.bytes().any(|byte| byte.is_ascii_uppercase() || !byte.is_ascii()) {
+        return Cow::Borrowed(text);
+    }
+    if text.is_ascii() {
+        return Cow::Owned(text.to_ascii_lowercase());
+    }
+    let fold = |letter: char| {
+        let mut upper = letter.to_uppercase();
+        let upper = if upper.len() == 1 { upper.next() } else { None };
+        upper.unwrap_or(letter).to_lowercase().next().unwrap_or(letter)
+    };
+    Cow::Owned(text.chars().map(fold).collect())
+}
+
+/// Whether a caller's id is safe to repeat in a header. Too short to be a signed token.
+pub(crate) fn is_plain_id(text: &str) -> bool {
+    (1..=80).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:@".contains(&byte))
+}
+
+/// A caller's value for a message: quoted, escaped, and cut too short to hold a token.
+pub(crate) fn quote(value: &str) -> String {
+    const LONGEST: usize = 100;
+    let shown: String = value.chars().take(LONGEST).flat_map(char::escape_debug).collect();
+    let ellipsis = if value.chars().nth(LONGEST).is_some() { "..." } else { "" };
+    format!("'{shown}{ellipsis}'")
+}
+
+/// The first few of `values`, quoted.
+pub(crate) fn quote_all(values: impl IntoIterator<Item = impl AsRef<str>>) -> String {
+    let mut values = values.into_iter();
+    let mut shown: Vec<String> = values.by_ref().take(8).map(|v| quote(v.as_ref())).collect();
+    if values.next().is_some() {
+        shown.push("...".into());
+    }
+    if shown.is_empty() { "none".into() } else { shown.join(", ") }
+}
+
+/// Seconds since the epoch as an RFC 3339 time.
+pub(crate) fn format_time(seconds: f64) -> String {
+    jiff::Timestamp::from_second(seconds as i64).map_or_else(|_| seconds.to_string(), |time| time.to_string())
+}
+
+/// The wall clock, in the unit of token times.
+pub(crate) fn unix_now() -> f64 {
+    std::time::UNIX_EPOCH.elapsed().map_or(0.0, |elapsed| elapsed.as_secs_f64())
+}
+
+pub(crate) type Digest = [u8; 32];
+
+pub(crate) fn sha256(bytes: &[u8]) -> Digest {
+    let mut output = [0; 32];
+    output.copy_from_slice(digest::digest(&digest::SHA256, bytes).as_ref());
+    output
+}
+
+/// It names a request in logs, and is not a secret.
+pub(crate) fn new_request_id() -> HeaderValue {
+    HeaderValue::try_from(format_uuid(fastrand::u128(..))).unwrap_or(HeaderValue::from_static("unknown"))
+}
+
+/// A version 4 UUID made of `bits`.
+pub(crate) fn format_uuid(mut bits: u128) -> String {
+    const HEX: &[u8; 16] = b"0123456789abcdef";
+    let mut uuid = String::with_capacity(36);
+    for position in 0..36 {
+        uuid.push(char::from(match position {
+            8 | 13 | 18 | 23 => b'-',
+            14 => b'4',
+            _ => {
+                let digit = (bits & 15) as usize;
+                bits >>= 4;
+                HEX[if position == 19 { 8 | (digit & 3) } else { digit }]
+            }
+        }));
+    }
+    uuid
+}
+
+/// Whether `text` can stand between quotes in `WWW-Authenticate`, where clients undo no escapes.
+pub(crate) fn fits_a_challenge(text: &str) -> bool {
+    text.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'"' && byte != b'\\')
+}
