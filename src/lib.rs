@@ -10,6 +10,8 @@ mod cli;
 mod config;
 mod demo;
 mod error;
+#[doc(hidden)]
+pub mod harness;
 mod issuer;
 mod jose;
 mod proxy;

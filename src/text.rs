@@ -21,6 +21,11 @@ pub(crate) fn fold_case(text: &str) -> Cow<'_, str> {
     Cow::Owned(text.chars().map(fold).collect())
 }
 
+/// Backends variously ignore case, and take `source_id`, `source-id` and `sourceId` for one name.
+pub(crate) fn fold_name(name: &str) -> String {
+    fold_case(name.split('\0').next().unwrap_or_default()).replace(['_', '-', '.', ' '], "")
+}
+
 /// Whether a caller's id is safe to repeat in a header. Too short to be a signed token.
 pub(crate) fn is_plain_id(text: &str) -> bool {
     (1..=80).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:@".contains(&byte))

@@ -8,12 +8,12 @@ use super::{BodySource, Identity, Owners};
 use crate::error::{Code, Refusal};
 use crate::issuer::same_tenant;
 use crate::route::{PathPattern, read_path};
-use crate::text::{fold_case, quote};
+use crate::text::{fold_name, quote};
 
 pub(crate) struct Linked {
     body: Vec<BodyPath>,
     query: Vec<String>,
-    headers: Vec<String>,
+    pub(crate) headers: Vec<String>,
     /// Has exactly one capture.
     resource: PathPattern,
 }
@@ -136,11 +136,6 @@ impl Linked {
             .and_then(|mut captures| captures.pop())
             .ok_or_else(|| fault(&format!("does not match {}", self.resource.text)))
     }
-}
-
-/// Backends variously ignore case, and take `source_id`, `source-id` and `sourceId` for one name.
-pub(super) fn fold_name(name: &str) -> String {
-    fold_case(name.split('\0').next().unwrap_or_default()).replace(['_', '-', '.', ' '], "")
 }
 
 pub(super) fn invalid(reason: &'static str) -> Refusal {

@@ -4,8 +4,9 @@ use std::fmt;
 
 use serde::de::{DeserializeSeed, Error, MapAccess, SeqAccess, Visitor};
 
-use super::linked::{fold_name, invalid};
+use super::linked::invalid;
 use crate::error::Refusal;
+use crate::text::fold_name;
 
 const DEEPEST: usize = 64;
 

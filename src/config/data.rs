@@ -101,8 +101,21 @@ struct HmacEntry {
 pub(super) fn hmac_keys(loader: &mut Loader<'_>, at: &At, name: &str) -> Option<HmacKeys> {
     const ADVISED_SECRET: usize = 32;
     let document = loader.read(at, name, ORDINARY_FILE)?;
-    let outline: Outline = loader.accept(yaml::parse(&document.path, &document.text, Scale::Config))?;
-    let entries: Map<HmacEntry> = loader.accept(yaml::parse(&document.path, &document.text, Scale::Config))?;
+    // The parser's own messages quote what they stumble on, which here could be a secret.
+    let discreet = |fault: Fault| {
+        let remedy =
+            "write each credential as ID: {secret: BASE64, host: NAME, tenant: ID, roles: [NAME]}, or {} for none";
+        Fault::new(
+            &document.path,
+            fault.line,
+            "this is not a mapping of unique credentials, each with a secret and a host",
+            remedy,
+        )
+    };
+    let outline: Outline =
+        loader.accept(yaml::parse(&document.path, &document.text, Scale::Config).map_err(discreet))?;
+    let entries: Map<HmacEntry> =
+        loader.accept(yaml::parse(&document.path, &document.text, Scale::Config).map_err(discreet))?;
     let credential = |(id, entry): (String, HmacEntry)| {
         let fault = |key: &str, cause: &str, remedy: &str| {
             Fault::new(

@@ -60,6 +60,16 @@ pub(super) fn compile(loader: &mut Loader<'_>, entries: Vec<file::Route>, contex
                 .map(|(header, _)| header)
                 .chain(&forwarding.payload)
                 .for_each(|header| reserved.add(header));
+            let linked = route
+                .access
+                .policy()
+                .and_then(|policy| policy.linked.as_ref())
+                .into_iter()
+                .flat_map(|linked| &linked.headers);
+            linked
+                .map(String::as_str)
+                .chain(forwarding.source_headers().map(|name| name.as_str()))
+                .for_each(|name| reserved.add_checked(name));
             routes.push(route);
         }
         matchers.push(matcher);

@@ -1,18 +1,19 @@
 //! The config in the form that requests use. It never changes: a reload replaces it whole.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::request::Parts;
 use ipnet::IpNet;
 
 use super::source::{Ending, SeenFile};
 use super::{AccessLog, Fault, file};
-use crate::auth::{Access, Revoked, TokenCache, Trust};
+use crate::auth::{Access, Decision, Decryptor, Revoked, TokenCache, Trust};
 use crate::proxy::federate::Federation;
 use crate::proxy::{BufferLimits, Forwarding, Reserved, Upstream};
 use crate::respond::{Cors, Style};
-use crate::route::Table;
+use crate::route::{Table, Target};
 use crate::telemetry::RouteMetrics;
 use crate::telemetry::log::Format;
 
@@ -23,6 +24,28 @@ pub(crate) struct Snapshot {
     /// `None` for a plaintext listener.
     pub(crate) certificate: Option<Certificate>,
     pub(crate) revocations: Arc<Revocations>,
+}
+
+impl Snapshot {
+    pub(crate) fn decision<'a>(
+        &'a self,
+        request: &'a Parts,
+        target: &'a Target,
+        peer: IpAddr,
+        now: f64,
+        decryptor: &'a Decryptor,
+    ) -> Decision<'a> {
+        Decision {
+            request,
+            target,
+            peer,
+            now,
+            trust: &self.rules.trust,
+            revoked: &self.revocations.list,
+            cache: &self.rules.cache,
+            decryptor,
+        }
+    }
 }
 
 pub(crate) struct Rules {

@@ -78,7 +78,7 @@ fn explain(path: &Path, error: &Error) -> Fault {
             (text.split(" at line ").next().unwrap_or_default().to_owned(), remedy.into())
         }
     };
-    Fault::new(path, error.location().map(|location| location.line().max(1)), cause, remedy)
+    Fault::new(path, Some(error.location().map_or(1, |location| location.line().max(1))), cause, remedy)
 }
 
 /// A document's keys and their lines, for faults that are found after parsing.

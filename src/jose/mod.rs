@@ -2,6 +2,8 @@
 
 mod algorithm;
 mod claims;
+#[cfg(test)]
+mod examples;
 mod jwe;
 mod jws;
 mod key;

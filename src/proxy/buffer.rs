@@ -92,7 +92,7 @@ impl BodySource for Inspected<'_> {
             return Err(too_large());
         }
         if let Some(bytes) = self.upload.at_hand_if_whole() {
-            return if bytes.len() > limit { Err(too_large()) } else { Ok(bytes) };
+            return GivenBody { body: bytes, limit }.read_whole().await;
         }
         let mut buffer = Buffer::default();
         let filled = buffer.fill(self.upload, self.limits).await;
@@ -113,6 +113,18 @@ impl BodySource for Inspected<'_> {
     }
 }
 
-pub(crate) fn body_too_large(limit: usize) -> Refusal {
+/// A body that is already in memory.
+pub(crate) struct GivenBody {
+    pub(crate) body: Bytes,
+    pub(crate) limit: usize,
+}
+
+impl BodySource for GivenBody {
+    async fn read_whole(&mut self) -> Result<Bytes, Refusal> {
+        if self.body.len() > self.limit { Err(body_too_large(self.limit)) } else { Ok(self.body.clone()) }
+    }
+}
+
+fn body_too_large(limit: usize) -> Refusal {
     Code::BodyTooLarge.because(format!("The body is larger than the {limit} bytes that can be inspected"))
 }

@@ -5,23 +5,37 @@ use std::borrow::Cow;
 use foldhash::HashSet;
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
+use crate::text::fold_name;
+
 /// Names that only the gateway may set: `x-tenantgate-*`, and those in any route's `forward`.
 #[derive(Default)]
-pub(crate) struct Reserved(HashSet<String>);
+pub(crate) struct Reserved {
+    filled: HashSet<String>,
+    /// Headers that a decision reads, by `fold_name`. As trailers they would come too late for it.
+    checked: HashSet<String>,
+}
 
 impl Reserved {
     pub(crate) fn add(&mut self, name: &HeaderName) {
-        self.0.insert(as_backends_read(name).into_owned());
+        self.filled.insert(as_backends_read(name).into_owned());
+    }
+
+    pub(crate) fn add_checked(&mut self, name: &str) {
+        self.checked.insert(fold_name(name));
     }
 
     /// Takes a name from `as_backends_read`.
     pub(super) fn has(&self, name: &str) -> bool {
-        name.starts_with("x-tenantgate-") || (!self.0.is_empty() && self.0.contains(name))
+        name.starts_with("x-tenantgate-") || (!self.filled.is_empty() && self.filled.contains(name))
     }
 
     /// Some backends merge trailers into the headers.
     pub(super) fn scrub_trailers(&self, trailers: &mut HeaderMap) {
-        remove_where(trailers, |name| self.has(&as_backends_read(name)) || is_gateway_header(name));
+        remove_where(trailers, |name| {
+            self.has(&as_backends_read(name))
+                || is_gateway_header(name)
+                || self.checked.contains(&fold_name(name.as_str()))
+        });
     }
 }
 

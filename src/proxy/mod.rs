@@ -14,7 +14,7 @@ mod websocket;
 
 pub(crate) use activity::{Activity, Exchange};
 pub(crate) use body::{Download, Upload};
-pub(crate) use buffer::{BufferLimits, Inspected, body_too_large};
+pub(crate) use buffer::{BufferLimits, GivenBody, Inspected};
 pub(crate) use dial::{Address, Endpoint};
 pub(crate) use headers::{Reserved, is_gateway_header, is_only_chunked};
 pub(crate) use identity::identity_headers;

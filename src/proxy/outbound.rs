@@ -108,7 +108,7 @@ fn add_origin(headers: &mut HeaderMap, origin: &Origin<'_>) {
 }
 
 impl Forwarding {
-    fn source_headers(&self) -> impl Iterator<Item = &HeaderName> {
+    pub(crate) fn source_headers(&self) -> impl Iterator<Item = &HeaderName> {
         self.token_sources.iter().filter_map(|source| match source {
             TokenSource::Header(name) => Some(name),
             TokenSource::Query(_) => None,

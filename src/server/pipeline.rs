@@ -13,7 +13,7 @@ use hyper::body::Incoming;
 
 use super::connection::Client;
 use super::exit::Exit;
-use crate::auth::{Decision, Trace};
+use crate::auth::Trace;
 use crate::config::{Backend, Route, Rules, Snapshot};
 use crate::error::{Code, Refusal};
 use crate::proxy::federate::{Call, Scope};
@@ -73,6 +73,8 @@ async fn handle(
         true => Err(Code::Overloaded.because("The open connections exceed limits.connections")),
         false => find_route(&snapshot.rules, &head),
     };
+    // After a refused framing, what follows on the connection cannot be trusted to be a request.
+    let must_close = client.is_over_limit || (found.is_err() && head.headers.contains_key(header::TRANSFER_ENCODING));
     let mut response = match found {
         Err(refusal) => exit
             .refuse(Style::Oauth, &refusal, &Hints::default())
@@ -93,10 +95,7 @@ async fn handle(
         }
     };
     exchange.note_answered();
-    if is_http1
-        && (client.is_over_limit || client.gateway.is_draining())
-        && response.status() != StatusCode::SWITCHING_PROTOCOLS
-    {
+    if is_http1 && (must_close || client.gateway.is_draining()) && response.status() != StatusCode::SWITCHING_PROTOCOLS {
         response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
     }
     Ok(response)
@@ -118,16 +117,7 @@ impl Routed<'_> {
         let mut response = if let Some(cors) = route.cors.as_ref().filter(|_| target.is_preflight) {
             self.local(cors.answer_preflight(&head.headers)?)
         } else {
-            let decision = Decision {
-                request: &head,
-                target,
-                peer: client.peer,
-                now: unix_now(),
-                trust: &rules.trust,
-                revoked: &snapshot.revocations.list,
-                cache: &rules.cache,
-                decryptor: &client.gateway.decryptor,
-            };
+            let decision = snapshot.decision(&head, target, client.peer, unix_now(), &client.gateway.decryptor);
             let limits = rules.limits.buffers;
             let pass = decision
                 .decide(&route.access, &mut Inspected { upload: &mut body, limits }, &mut Trace::default())

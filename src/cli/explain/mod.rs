@@ -16,10 +16,9 @@ use http::request::Parts;
 use self::checks::Evidence;
 use self::report::Report;
 use super::{ConfigFile, Failure, print};
-use crate::auth::{BodySource, Decision, Decryptor, Trace};
+use crate::auth::{Decryptor, Trace};
 use crate::config::Snapshot;
-use crate::error::Refusal;
-use crate::proxy::{body_too_large, identity_headers};
+use crate::proxy::{GivenBody, identity_headers};
 use crate::respond::Style;
 use crate::server::{self, find_route};
 use crate::telemetry::log;
@@ -97,16 +96,8 @@ async fn explain(snapshot: &Snapshot, head: &Parts, body: Bytes) -> Report {
         for keys in policy.iter().flat_map(|policy| &policy.issuers).filter_map(|issuer| issuer.remote()) {
             keys.start(&tokio::runtime::Handle::current());
         }
-        let decision = Decision {
-            request: head,
-            target: &target,
-            peer: Ipv4Addr::LOCALHOST.into(),
-            now: unix_now(),
-            trust: &rules.trust,
-            revoked: &snapshot.revocations.list,
-            cache: &rules.cache,
-            decryptor: &Decryptor::new(1),
-        };
+        let decryptor = Decryptor::new(1);
+        let decision = snapshot.decision(head, &target, Ipv4Addr::LOCALHOST.into(), unix_now(), &decryptor);
         let mut trace = Trace::on();
         let outcome = decision
             .decide(&route.access, &mut GivenBody { body: body.clone(), limit: rules.limits.buffers.each }, &mut trace)
@@ -132,15 +123,4 @@ async fn explain(snapshot: &Snapshot, head: &Parts, body: Bytes) -> Report {
     };
     report.route = Some(route.name.clone());
     report
-}
-
-struct GivenBody {
-    body: Bytes,
-    limit: usize,
-}
-
-impl BodySource for GivenBody {
-    async fn read_whole(&mut self) -> Result<Bytes, Refusal> {
-        if self.body.len() > self.limit { Err(body_too_large(self.limit)) } else { Ok(self.body.clone()) }
-    }
 }

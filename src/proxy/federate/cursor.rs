@@ -12,7 +12,7 @@ use crate::text::sha256;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Cursor {
+pub(crate) struct Cursor {
     /// The `$top` that providers get. It never changes, so that a page is the same when asked again.
     pub(super) step: usize,
     /// What is left of the request's `$skip`.

@@ -19,6 +19,7 @@ use futures_util::future::join_all;
 use http::{Method, Response};
 
 pub(crate) use order::Order;
+pub(crate) use query::Query;
 pub(crate) use scope::Scope;
 
 use self::ask::Asking;

@@ -11,20 +11,20 @@ pub(super) const LARGEST_TOP: usize = 1000;
 pub(super) const LARGEST_SKIP: usize = 500;
 const DEFAULT_TOP: usize = 100;
 
-pub(super) struct Query {
+pub(crate) struct Query {
     path: String,
     /// Every other parameter, as it was sent.
     passed: Vec<String>,
     pub(super) top: usize,
     pub(super) skip: usize,
     pub(super) order: Order,
-    pub(super) cursor: Option<Cursor>,
+    pub(crate) cursor: Option<Cursor>,
     /// It has a parameter that only a collection takes.
     pub(super) names_a_collection: bool,
 }
 
 impl Query {
-    pub(super) fn parse(target: &PathAndQuery, default_order: &Order) -> Result<Self, Refusal> {
+    pub(crate) fn parse(target: &PathAndQuery, default_order: &Order) -> Result<Self, Refusal> {
         let (mut passed, mut has_filter) = (Vec::new(), false);
         let mut ours = [("$top", None), ("$skip", None), ("$orderby", None), ("$skiptoken", None)];
         for pair in target.query().unwrap_or_default().split('&') {
@@ -62,7 +62,7 @@ impl Query {
         self.target(paging.into_iter().flatten().chain(self.order_parameter().filter(|_| step > 0)))
     }
 
-    pub(super) fn for_next_page(&self, cursor: &Cursor) -> String {
+    pub(crate) fn for_next_page(&self, cursor: &Cursor) -> String {
         self.target(
             self.order_parameter()
                 .into_iter()

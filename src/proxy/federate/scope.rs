@@ -41,8 +41,9 @@ impl<'a> Scope<'a> {
     }
 
     pub(super) fn admit(&self, target: &str) -> Option<PathAndQuery> {
-        let target =
-            self.forwarding.without_query_tokens(target.parse().ok().filter(|_| target.len() <= LONGEST_LINK)?);
+        let target = self.forwarding.without_query_tokens(
+            target.parse().ok().filter(|_| target.starts_with('/') && target.len() <= LONGEST_LINK)?,
+        );
         let request =
             Request::builder().method(&self.method).uri(target.clone()).header(header::HOST, &self.target.host.value);
         let (request, ()) = request.body(()).ok()?.into_parts();

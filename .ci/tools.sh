@@ -1,0 +1,27 @@
+# shellcheck shell=bash
+# Sourced from the repository's root. Installs third-party tools; all but Debian's go in target/tools.
+
+TOOLS="$PWD/target/tools"
+export PATH="$TOOLS/bin:$TOOLS/venv/bin:$PATH:/usr/sbin"
+export PYTHONPATH="$PWD/tests" PYTHONDONTWRITEBYTECODE=1
+
+# Takes COMMAND:PACKAGE pairs, and installs the packages whose command is missing.
+need_programs() {
+  local pair missing=() as_root=()
+  for pair in "$@"; do
+    command -v "${pair%%:*}" >/dev/null || missing+=("${pair#*:}")
+  done
+  [ ${#missing[@]} -eq 0 ] && return
+  [ "$(id -u)" -eq 0 ] || as_root=(sudo)
+  "${as_root[@]}" apt-get update -qq
+  "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+# Takes pip's arguments.
+need_python() {
+  if [ ! -x "$TOOLS/venv/bin/pip" ]; then
+    python3 -c 'import ensurepip' 2>/dev/null || need_programs ensurepip:python3-venv
+    python3 -m venv --clear "$TOOLS/venv"
+  fi
+  "$TOOLS/venv/bin/pip" install --quiet --disable-pip-version-check --constraint .ci/requirements.txt "$@"
+}

@@ -1,0 +1,173 @@
+"""Each proxy, set up for its best speed. All but nginx check signature, issuer, audience and expiry."""
+
+import base64
+import json
+import random
+import sysconfig
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lab.pki import AUDIENCE, ISS, TENANTS, key_set
+from lab.process import Gateway, Process, free_port, usual_config
+from load import PROXY_CORE, nginx
+
+MANY = 1000
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The folder holds cert.pem, key.pem, keys.json and public.pem."""
+
+    folder: Path
+    backend_port: int
+    tokens_each: int = 1
+    workers: int = 1
+    access_log: bool = False
+
+    @property
+    def cores(self) -> str | None:
+        return PROXY_CORE if self.workers == 1 else None
+
+    @property
+    def issuers(self) -> list[str]:
+        return [ISS.format(tenantid=tenant) for tenant in TENANTS[: self.tokens_each]]
+
+
+def gateway_config(setup: Setup) -> dict[str, Any]:
+    own = {"listen": {"workers": setup.workers}, "log": {"access": "all" if setup.access_log else "none"}}
+    return usual_config(setup.backend_port) | own | {"limits": {"connections": 20_000}}
+
+
+def tenantgate(setup: Setup) -> Process:
+    return Gateway(setup.folder, gateway_config(setup), setup.cores)
+
+
+def tenantgate_without_cache(setup: Setup) -> Process:
+    return Gateway(setup.folder, gateway_config(setup) | {"limits": {"token_cache": 0}}, setup.cores)
+
+
+def tenantgate_with_many(setup: Setup) -> Process:
+    """The route and key in use come last."""
+
+    def modulus() -> str:
+        return base64.urlsafe_b64encode(b"\xc1" + random.randbytes(254) + b"\x01").decode().rstrip("=")
+
+    (used,) = json.loads((setup.folder / "keys.json").read_text())["keys"]
+    others = [used | {"kid": f"other-{number}", "n": modulus()} for number in range(MANY - 1)]
+    (setup.folder / "many-keys.json").write_text(key_set(*others, used))
+    config = gateway_config(setup)
+    config["issuers"]["test"]["keys_file"] = "many-keys.json"
+    (route,) = config["routes"]
+    config["routes"] = [route | {"name": f"other-{n}", "path": f"/api/other-{n}"} for n in range(MANY - 1)]
+    config["routes"].append(route | {"path": "/api/items"})
+    return Gateway(setup.folder, config, setup.cores)
+
+
+def envoy(setup: Setup) -> Process:
+    def typed(name: str, kind: str, **settings: Any) -> dict[str, Any]:
+        return {"name": name, "typed_config": {"@type": f"type.googleapis.com/envoy.extensions.{kind}", **settings}}
+
+    def address(port: int) -> dict[str, Any]:
+        return {"address": {"socket_address": {"address": "127.0.0.1", "port_value": port}}}
+
+    def file(name: str) -> dict[str, str]:
+        return {"filename": str(setup.folder / name)}
+
+    port = free_port()
+    common = {"audiences": [AUDIENCE], "local_jwks": file("keys.json"), "jwt_cache_config": {"jwt_cache_size": 10_000}}
+    providers = {
+        f"token-{place}": common | {"issuer": iss} | ({"from_headers": [{"name": f"x-auxiliary-{place}"}]} if place else {})
+        for place, iss in enumerate(setup.issuers)
+    }
+    each = [{"provider_name": name} for name in providers]
+    rule = {"match": {"prefix": "/"}, "requires": each[0] if len(each) == 1 else {"requires_all": {"requirements": each}}}
+    route = {"match": {"prefix": "/"}, "route": {"cluster": "api", "timeout": "60s"}}
+    log = typed("file", "access_loggers.file.v3.FileAccessLog", path=str(setup.folder / "envoy-access.log"))
+    manager = typed(
+        "http",
+        "filters.network.http_connection_manager.v3.HttpConnectionManager",
+        stat_prefix="api",
+        generate_request_id=False,
+        access_log=[log] if setup.access_log else [],
+        route_config={"virtual_hosts": [{"name": "api", "domains": ["*"], "routes": [route]}]},
+        http_filters=[
+            typed("jwt", "filters.http.jwt_authn.v3.JwtAuthentication", providers=providers, rules=[rule]),
+            typed("router", "filters.http.router.v3.Router", dynamic_stats=False),
+        ],
+    )
+    certificate = {"certificate_chain": file("cert.pem"), "private_key": file("key.pem")}
+    context = {"alpn_protocols": ["h2", "http/1.1"], "tls_certificates": [certificate]}
+    tls = typed("tls", "transport_sockets.tls.v3.DownstreamTlsContext", common_tls_context=context)
+    limits = dict.fromkeys(["max_connections", "max_pending_requests", "max_requests"], 100_000)
+    endpoints = [{"lb_endpoints": [{"endpoint": address(setup.backend_port)}]}]
+    cluster = {
+        "name": "api",
+        "connect_timeout": "60s",
+        "circuit_breakers": {"thresholds": [limits]},
+        "load_assignment": {"cluster_name": "api", "endpoints": endpoints},
+    }
+    listener = address(port) | {"filter_chains": [{"filters": [manager], "transport_socket": tls}]}
+    config = setup.folder / f"envoy-{port}.json"
+    config.write_text(json.dumps({"static_resources": {"listeners": [listener], "clusters": [cluster]}}))
+    binary = Path(sysconfig.get_path("platlib")) / "envoy/_bin/envoy"
+    options = ["--concurrency", str(setup.workers), "--disable-hot-restart", "--log-level", "error"]
+    return Process([str(binary), "-c", str(config), *options], port, config.with_suffix(".log"), setup.cores)
+
+
+def haproxy(setup: Setup) -> Process:
+    port, folder = free_port(), setup.folder
+    (folder / "pair.pem").write_text((folder / "cert.pem").read_text() + (folder / "key.pem").read_text())
+    checks = "".join(
+        f"""
+        http-request set-var(txn.jwt) {f"req.hdr(x-auxiliary-{place})" if place else "http_auth_bearer"}
+        http-request return status 401 unless {{ var(txn.jwt),jwt_payload_query('$.iss') -m str {iss} }}
+        http-request return status 401 unless {{ var(txn.jwt),jwt_payload_query('$.aud') -m str {AUDIENCE} }}
+        http-request return status 401 unless {{ var(txn.jwt),jwt_payload_query('$.exp','int'),sub(txn.now) gt 0 }}
+        http-request return status 401 unless {{ var(txn.jwt),jwt_verify("RS256","{folder}/public.pem") 1 }}"""
+        for place, iss in enumerate(setup.issuers)
+    )
+    config = folder / f"haproxy-{port}.cfg"
+    config.write_text(f"""
+      global
+        nbthread {setup.workers}
+        maxconn 11000
+        no strict-limits
+      listen api
+        mode http
+        timeout connect 60s
+        timeout client 600s
+        timeout server 60s
+        {"log stdout format raw daemon" if setup.access_log else ""}
+        {"option httplog" if setup.access_log else ""}
+        http-reuse always
+        bind 127.0.0.1:{port} ssl crt {folder}/pair.pem alpn h2,http/1.1
+        http-request set-var(txn.now) date(){checks}
+        server api 127.0.0.1:{setup.backend_port}\n""")
+    return Process(["haproxy", "-db", "-f", str(config)], port, config.with_suffix(".log"), setup.cores)
+
+
+def nginx_without_auth(setup: Setup) -> Process:
+    port, folder = free_port(), setup.folder
+    http = f"""
+        upstream api {{ server 127.0.0.1:{setup.backend_port}; keepalive 4096; keepalive_requests 1000000000; }}
+        server {{
+            listen 127.0.0.1:{port} ssl http2 backlog=16384;
+            ssl_certificate {folder}/cert.pem; ssl_certificate_key {folder}/key.pem; ssl_protocols TLSv1.3;
+            access_log {f"{folder}/nginx-access.log combined buffer=64k" if setup.access_log else "off"};
+            location / {{ proxy_pass http://api; proxy_http_version 1.1; proxy_set_header Connection ""; }}
+        }}"""
+    return nginx(folder, port, http, setup.cores, setup.workers)
+
+
+US, NO_CACHE, LARGE = "tenantgate", "tenantgate, cache off", "tenantgate, 1,000 routes and keys"
+ENVOY, HAPROXY, NGINX = "Envoy", "HAProxy", "nginx, no auth"
+STARTERS: dict[str, Callable[[Setup], Process]] = {
+    US: tenantgate,
+    NO_CACHE: tenantgate_without_cache,
+    LARGE: tenantgate_with_many,
+    ENVOY: envoy,
+    HAPROXY: haproxy,
+    NGINX: nginx_without_auth,
+}

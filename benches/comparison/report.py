@@ -1,0 +1,90 @@
+"""The tables and the chart."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from comparison.proxies import ENVOY, HAPROXY, NGINX, US
+from comparison.scenarios import ALL, Scenario
+
+
+@dataclass
+class Figures:
+    """Medians of the rounds, but for the peak."""
+
+    per_cpu_second: float
+    per_second: float
+    p50_ms: float
+    p99_ms: float
+    idle_mib: float
+    peak_mib: float
+    cache_hits: float | None
+
+
+Results = dict[Scenario, dict[str, Figures]]
+
+
+def table(head: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    lines = ["| " + " | ".join(row) + " |" for row in (head, *rows)]
+    return "\n".join([lines[0], "|---" * len(head) + "|", *lines[1:]])
+
+
+def by_proxy(results: Results, title: str, cell: Callable[[Figures], str]) -> str:
+    rows = [[one.title, *(cell(row[name]) if name in row else "" for name in ALL)] for one, row in results.items()]
+    return table([title, *ALL], rows)
+
+
+def verdicts(results: Results) -> str:
+    def judged(value: str, target: str, is_met: bool) -> str:
+        return f"{value} (target {target}{'' if is_met else ', **missed**'})"
+
+    rows = []
+    for scenario, row in results.items():
+        if (target := scenario.target) and {ENVOY, HAPROXY} <= row.keys():
+            ours, peak = row[US].per_cpu_second, row[US].peak_mib
+            ratio = ours / max(row[ENVOY].per_cpu_second, row[HAPROXY].per_cpu_second)
+            to_nginx = ours / row[NGINX].per_cpu_second if NGINX in row else None
+            rows.append([
+                scenario.title,
+                judged(f"{ratio:.2f}", f"{target.times_better_peer}", ratio >= target.times_better_peer),
+                judged(f"{to_nginx:.2f}", "1", to_nginx >= 1) if to_nginx else "",
+                judged(f"{peak:.1f}", f"{target.memory_mib}", peak <= target.memory_mib),
+            ])
+    return table(["tenantgate", "Times the better peer", "Times nginx", "Peak MiB"], rows)
+
+
+def variants(results: Results) -> str:
+    rows = [
+        [scenario.title, name, f"{figures.per_cpu_second:,.0f}", f"{figures.cache_hits:.0%}"]
+        for scenario, row in results.items()
+        for name, figures in row.items()
+        if figures.cache_hits is not None and row.keys() - set(ALL)
+    ]
+    return table(["Scenario", "Setup", "Requests per CPU second", "Cache hits"], rows)
+
+
+def tables(results: Results) -> str:
+    return "\n\n".join([
+        by_proxy(results, "Requests per CPU second", lambda one: f"{one.per_cpu_second:,.0f}"),
+        verdicts(results),
+        variants(results),
+        by_proxy(results, "Requests per second", lambda one: f"{one.per_second:,.0f}"),
+        by_proxy(results, "p50 / p99, ms", lambda one: f"{one.p50_ms:.1f} / {one.p99_ms:.1f}" if one.p50_ms else ""),
+        by_proxy(results, "Peak resident MiB", lambda one: f"{one.peak_mib:.0f}"),
+    ])
+
+
+def chart(results: Results) -> str:
+    main = {scenario: row for scenario, row in results.items() if scenario.target}
+    scale = 480 / max(figures.per_cpu_second for row in main.values() for figures in row.values())
+    shapes, y = ['<text x="16" y="26" font-size="16" font-weight="bold">Requests per CPU second</text>'], 30
+    for scenario, row in main.items():
+        y += 30
+        shapes.append(f'<text x="16" y="{y}" font-weight="bold">{scenario.title}</text>')
+        for name in (name for name in ALL if name in row):
+            y += 21
+            value, colour = row[name].per_cpu_second, "#1a6fc4" if name == US else "#a3abb5"
+            shapes.append(f'<text x="122" y="{y}" text-anchor="end">{name}</text>')
+            shapes.append(f'<rect x="130" y="{y - 13}" width="{value * scale:.0f}" height="16" fill="{colour}"/>')
+            shapes.append(f'<text x="{136 + value * scale:.0f}" y="{y}">{value:,.0f}</text>')
+    frame = f'<svg xmlns="http://www.w3.org/2000/svg" width="680" height="{y + 20}" font-family="sans-serif" font-size="13">'
+    return "\n".join([frame, '<rect width="100%" height="100%" fill="white"/>', *shapes, "</svg>\n"])

@@ -1,0 +1,43 @@
+"""What is measured, and what must be reached."""
+
+from dataclasses import dataclass
+
+from comparison.proxies import ENVOY, HAPROXY, LARGE, NGINX, NO_CACHE, US
+
+WITH_AUTH = (US, ENVOY, HAPROXY)
+ALL = (*WITH_AUTH, NGINX)
+
+
+@dataclass(frozen=True)
+class Target:
+    times_better_peer: float
+    memory_mib: int
+
+
+@dataclass(frozen=True)
+class Scenario:
+    key: str
+    title: str
+    proxies: tuple[str, ...] = ALL
+    target: Target | None = None
+    tokens: str = "regular"
+    status: int = 200
+    wrk_options: tuple[str, ...] = ("-c64",)
+    least_seconds: int = 0
+    workers: int = 1
+    access_log: bool = False
+    is_http2: bool = False
+
+
+IDLE_MEMORY_MIB = 12
+SCENARIOS = [
+    Scenario("one", "1,000 callers, one token each", (*ALL, LARGE), Target(3, 25)),
+    Scenario("four", "1,000 callers, four tokens each", ALL, Target(3.5, 32), "four"),
+    Scenario("unseen", "Every token unseen (40,000 in rotation)", (*WITH_AUTH, NO_CACHE), Target(1.5, 64), "unseen"),
+    Scenario("forged", "Bad signatures", WITH_AUTH, Target(2, 32), "forged", 401),
+    Scenario("handshakes", "A new TLS connection for each request", wrk_options=("-c64", "-HConnection: close")),
+    Scenario("http2", "HTTP/2 (h2load, 8 connections of 8 streams)", is_http2=True),
+    Scenario("workers", "Two workers, sharing both cores with the load", workers=2),
+    Scenario("connections", "10,000 connections", wrk_options=("-c10000",), least_seconds=20),
+    Scenario("log", "Access log on, to a file", access_log=True),
+]

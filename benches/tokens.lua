@@ -1,0 +1,59 @@
+-- Loads a gateway with your own tokens, and counts every response by its status.
+--
+--   wrk -t2 -c64 -d30s -s benches/tokens.lua https://gateway.example.com/items -- tokens.txt
+--
+-- Each line of the file is one caller: its primary token, then up to three auxiliary tokens,
+-- separated by spaces. Callers take turns. A second argument `split` puts each auxiliary token in
+-- a header of its own (x-auxiliary-1 and so on), for proxies that cannot read the joined header.
+-- A third argument is the number of callers to pass over at the start.
+
+local threads, requests, turn = {}, {}, 0
+statuses = {}
+
+function setup(thread)
+  table.insert(threads, thread)
+end
+
+function init(args)
+  turn = tonumber(args[3]) or 0
+  assert(args[1], "name a file of tokens after --")
+  for line in io.lines(args[1]) do
+    local headers, auxiliary = {}, {}
+    for name, value in pairs(wrk.headers) do headers[name] = value end
+    local count = 0
+    for token in line:gmatch("%S+") do
+      if count == 0 then
+        headers["Authorization"] = "Bearer " .. token
+      elseif args[2] == "split" then
+        headers["x-auxiliary-" .. count] = token
+      else
+        table.insert(auxiliary, "Bearer " .. token)
+      end
+      count = count + 1
+    end
+    if #auxiliary > 0 then headers["x-ms-authorization-auxiliary"] = table.concat(auxiliary, ", ") end
+    if count > 0 then table.insert(requests, wrk.format(nil, nil, headers)) end
+  end
+  assert(#requests > 0, "the file has no tokens")
+end
+
+function request()
+  turn = turn % #requests + 1
+  return requests[turn]
+end
+
+function response(status)
+  statuses[status] = (statuses[status] or 0) + 1
+end
+
+function done(summary, latency)
+  local totals, parts, errors = {}, {}, summary.errors
+  for _, thread in ipairs(threads) do
+    for status, count in pairs(thread:get("statuses")) do totals[status] = (totals[status] or 0) + count end
+  end
+  for status, count in pairs(totals) do table.insert(parts, string.format('"%d": %d', status, count)) end
+  print(string.format(
+    '{"statuses": {%s}, "socket_errors": %d, "seconds": %.3f, "p50_ms": %.3f, "p99_ms": %.3f, "max_ms": %.3f}',
+    table.concat(parts, ", "), errors.connect + errors.read + errors.write + errors.timeout, summary.duration / 1e6,
+    latency:percentile(50) / 1e3, latency:percentile(99) / 1e3, latency.max / 1e3))
+end

@@ -1,0 +1,146 @@
+//! Backends and the machine misbehave, and the gateway tells the truth about it.
+
+use http_body_util::BodyExt;
+use tokio::net::{TcpListener, TcpStream};
+
+use crate::support::*;
+
+const OK: &[u8] = b"HTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\nok";
+
+async fn with_raw_backend() -> (Gateway, TcpListener) {
+    let (listener, port) = raw_listener().await;
+    (Gateway::start(&format!("upstreams: {{api: {{url: 'http://127.0.0.1:{port}'}}}}\n{PUBLIC}")).await, listener)
+}
+
+#[tokio::test]
+async fn a_backend_that_is_down_is_502_and_one_that_is_slow_is_504() {
+    let (_socket, port) = closed_port();
+    let gateway = Gateway::start(&format!("upstreams: {{api: {{url: 'http://127.0.0.1:{port}'}}}}\n{PUBLIC}")).await;
+    let reply = gateway.get("/").refused(502, "upstream_unavailable").await;
+    assert_eq!(reply.json()["error"], "server_error");
+    assert_has(gateway.process.logged("upstream_unavailable").await["cause"].as_str().unwrap(), "refused");
+
+    gateway.reconfigure(&format!("upstreams: {{api: {{url: $BACKEND, timeout: 300ms}}}}\n{PUBLIC}")).await;
+    gateway.backend.hang();
+    let reply = gateway.get("/").send().await;
+    assert_eq!(
+        (reply.status, reply.header("x-tenantgate-error"), gateway.backend.count()),
+        (504, "upstream_timeout", 1)
+    );
+}
+
+#[tokio::test]
+async fn an_answer_that_is_not_http_or_switches_unasked_is_502() {
+    let (gateway, listener) = with_raw_backend().await;
+    let answers = [
+        "",
+        "nonsense\r\n\r\n",
+        "HTTP/1.1 200 OK\r\ncontent-le",
+        "HTTP/1.1 101 Switching\r\nupgrade: h2c\r\nconnection: upgrade\r\n\r\n",
+    ];
+    for answer in answers {
+        let backend = async { accept_head(&listener).await.0.write_all(answer.as_bytes()).await.unwrap() };
+        tokio::join!(gateway.get("/").refused(502, "upstream_unavailable"), backend);
+    }
+}
+
+#[tokio::test]
+async fn a_body_that_is_cut_never_looks_whole() {
+    let (gateway, listener) = with_raw_backend().await;
+    let begin = async |framing: &str| {
+        let (mut backend, _) = accept_head(&listener).await;
+        backend.write_all(format!("HTTP/1.1 200 OK\r\n{framing}part\r\n").as_bytes()).await.unwrap();
+        backend
+    };
+    let chunked = "transfer-encoding: chunked\r\n\r\n4\r\n";
+    for (is_http2, framing) in
+        [(false, chunked), (true, chunked), (false, "content-length: 99\r\n\r\n"), (true, "content-length: 99\r\n\r\n")]
+    {
+        let (response, backend) = tokio::join!(gateway.get("/").http2(is_http2).open(), begin(framing));
+        drop(backend);
+        assert!(soon(response.into_body().collect()).await.is_err());
+    }
+    let mut old_client = gateway.begin_raw("GET / HTTP/1.0\r\n\r\n").await;
+    let backend = begin(chunked).await;
+    read_head(&mut old_client).await;
+    drop(backend);
+    assert!(soon(old_client.read_to_end(&mut Vec::new())).await.is_err());
+    assert_eq!(gateway.metric("broken_responses_total").await, 5.0);
+}
+
+#[tokio::test]
+async fn an_upload_that_is_cut_never_looks_whole_to_the_backend() {
+    let (gateway, listener) = with_raw_backend().await;
+    for is_http2 in [false, true] {
+        let (feeder, body) = fed_body();
+        feed(&feeder, "part").await;
+        let backend = async {
+            let (mut backend, _) = accept_head(&listener).await;
+            feeder.send(Err(std::io::Error::other("cut"))).await.unwrap();
+            read_rest(&mut backend).await
+        };
+        let mut connection = gateway.connect(is_http2).await;
+        let (_, received) = tokio::join!(gateway.call("POST", "/").body(body).open_on(&mut connection), backend);
+        assert!(!received.contains("0\r\n\r\n"), "{received:?}");
+    }
+}
+
+#[tokio::test]
+async fn when_a_kept_connection_closes_only_an_idempotent_request_is_sent_again() {
+    let (gateway, listener) = with_raw_backend().await;
+    let mut connection = gateway.connect(false).await;
+    let answer = async |body: &str| {
+        let (mut backend, _) = accept_head(&listener).await;
+        let mut received = vec![0; body.len()];
+        backend.read_exact(&mut received).await.unwrap();
+        assert_eq!(received, body.as_bytes());
+        backend.write_all(OK).await.unwrap();
+        backend
+    };
+    let close_at_next_request = async |mut kept: TcpStream| drop(read_head(&mut kept).await);
+    let (_, mut kept) = tokio::join!(gateway.get("/").send_on(&mut connection), answer(""));
+    for (method, body) in [("GET", ""), ("PUT", "data")] {
+        let backend = async {
+            close_at_next_request(kept).await;
+            answer(body).await
+        };
+        let reply;
+        (reply, kept) = tokio::join!(gateway.call(method, "/").body(whole(body)).send_on(&mut connection), backend);
+        assert_eq!(reply.status, 200);
+    }
+    let (reply, ()) = tokio::join!(gateway.call("POST", "/").send_on(&mut connection), close_at_next_request(kept));
+    assert_eq!(reply.status, 502);
+    assert!(tokio::time::timeout(Duration::from_millis(200), listener.accept()).await.is_err());
+}
+
+#[tokio::test]
+async fn running_out_of_file_descriptors_is_survived() {
+    let site = Site::new().await;
+    site.configure(PUBLIC);
+    let mut limited = command("sh");
+    limited.args(["-c", r#"ulimit -n 64 && exec "$0" serve --config "$1""#, BINARY]).arg(site.path("config.yaml"));
+    let gateway = site.launch(limited).await;
+    let mut held = Vec::new();
+    for _ in 0..100 {
+        held.push(TcpStream::connect(("127.0.0.1", gateway.port)).await.unwrap());
+    }
+    gateway.process.logged("cannot accept").await;
+    sleep(Duration::from_millis(500)).await;
+    drop(held);
+    eventually("the connections close", async || gateway.metric("open_connections").await == 0.0).await;
+    gateway.get("/").admitted().await;
+    // A busy loop would count many thousands.
+    assert!((1.0..1000.0).contains(&gateway.metric("connections_dropped_total reason=\"accept_error\"").await));
+}
+
+#[tokio::test]
+#[expect(clippy::await_holding_lock, reason = "the lock is what blocks the pipe")]
+async fn a_blocked_log_pipe_drops_lines_and_stalls_no_request() {
+    let gateway = Gateway::start("").await;
+    let (_blocked, mut connection) = (gateway.process.block_log(), gateway.connect(false).await);
+    for _ in 0..5000 {
+        assert_eq!(gateway.get("/").send_on(&mut connection).await.status, 401);
+    }
+    assert!(gateway.metric("log_lines_dropped_total").await > 0.0);
+    gateway.with_token(&token(A)).admitted().await;
+}

@@ -1,0 +1,22 @@
+//! Tests of the real binary, over real sockets and TLS.
+
+mod commands;
+mod config;
+mod decision;
+mod demo;
+mod drain;
+mod encrypted;
+mod errors;
+mod explain;
+mod faults;
+mod federation;
+mod files;
+mod hmac;
+mod issuers;
+mod limits;
+mod linked;
+mod principal;
+mod proxy;
+mod reload;
+mod routing;
+mod support;

@@ -1,0 +1,1 @@
+"""Keys, tokens and processes that the interop tests and the benchmarks share."""

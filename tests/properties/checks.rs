@@ -1,0 +1,265 @@
+//! What must hold for any input to each of our parsers. The property tests and fuzz targets share it.
+//!
+//! In an input, `@` stands for something valid that a fuzzer could never find: a token or a signature.
+
+use std::sync::LazyLock;
+
+use aws_lc_rs::encoding::AsDer;
+use aws_lc_rs::rsa::{KeySize, OAEP_SHA1_MGF1SHA1, OaepPublicEncryptingKey, PrivateDecryptingKey};
+use aws_lc_rs::{aead, digest, hmac};
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
+use http::Request;
+use serde_json::Value;
+use tenantgate::harness::{self, Harness};
+
+const HEADER: &str = r#"{"alg":"HS256"}"#;
+const CLAIMS: &str = r#"{"iss":"i/a","sub":"s","aud":"api","tid":"a","exp":9999999999,"idtyp":"app","azp":"c"}"#;
+const CONTENT_KEY: [u8; 16] = [1; 16];
+const CONFIG: &str = "
+listen: {plaintext: true}
+limits: {token: 2KiB, token_cache: 64KiB}
+issuers: {test: {iss: 'i/{tenantid}', secret_file: secret}}
+decryption_keys: [{key: key.pem}]
+owners: {mine: a, theirs: b}
+upstreams: {api: {url: 'http://127.0.0.1:1'}}
+routes:
+- {name: linked, path: /linked, upstream: api, auth: {audiences: api, tenants: a, linked: {body: 'a.b[*].id', query: id}}}
+- name: admin
+  path: /admin
+  upstream: api
+  auth: {audiences: api, tenants: a, token_sources: [{query: t}], hmac_keys_file: hmac.yaml}
+- {name: public, upstream: api, public: true}
+";
+
+struct Fixture {
+    harness: Harness,
+    runtime: tokio::runtime::Runtime,
+    secret: hmac::Key,
+    wrapped_key: String,
+    date: String,
+}
+
+static FIXTURE: LazyLock<Fixture> = LazyLock::new(|| {
+    let (folder, mut secret) = (tempfile::tempdir().unwrap(), [0; 32]);
+    aws_lc_rs::rand::fill(&mut secret).unwrap();
+    let private = PrivateDecryptingKey::generate(KeySize::Rsa2048).unwrap();
+    let files = [
+        ("config.yaml", CONFIG.into()),
+        ("secret", STANDARD.encode(secret)),
+        ("key.pem", pem::encode(&pem::Pem::new("PRIVATE KEY", private.as_der().unwrap().as_ref()))),
+        ("hmac.yaml", format!("id: {{secret: '{}', host: h, tenant: a}}", STANDARD.encode(secret))),
+    ];
+    files.iter().for_each(|(name, text)| std::fs::write(folder.path().join(name), text).unwrap());
+    let mut wrapped = [0; 256];
+    OaepPublicEncryptingKey::new(private.public_key())
+        .unwrap()
+        .encrypt(&OAEP_SHA1_MGF1SHA1, &CONTENT_KEY, &mut wrapped, None)
+        .unwrap();
+    Fixture {
+        harness: Harness::load(&folder.path().join("config.yaml")).unwrap(),
+        runtime: tokio::runtime::Builder::new_current_thread().build().unwrap(),
+        secret: hmac::Key::new(hmac::HMAC_SHA256, &secret),
+        wrapped_key: encode(wrapped),
+        date: jiff::Timestamp::now().strftime("%a, %d %b %Y %H:%M:%S GMT").to_string(),
+    }
+});
+
+fn encode(bytes: impl AsRef<[u8]>) -> String {
+    URL_SAFE_NO_PAD.encode(bytes)
+}
+
+fn sign(header: &str, claims: &str) -> String {
+    let message = format!("{}.{}", encode(header), encode(claims));
+    format!("{message}.{}", encode(hmac::sign(&FIXTURE.secret, message.as_bytes())))
+}
+
+/// The route that admits the request. One that HTTP cannot carry is not admitted.
+fn admitted(target: &str, headers: &[(&str, &str)], body: &str) -> Option<&'static str> {
+    let request = headers
+        .iter()
+        .fold(Request::get(target).header("host", "h"), |request, (name, value)| request.header(*name, *value));
+    let (head, ()) = request.body(()).ok()?.into_parts();
+    FIXTURE.runtime.block_on(FIXTURE.harness.decide(&head, body.to_owned().into())).ok()
+}
+
+fn admits_token(token: &str) -> bool {
+    admitted("/admin", &[("authorization", &format!("Bearer {token}"))], "").is_some()
+}
+
+fn lines<const COUNT: usize>(input: &str) -> [&str; COUNT] {
+    let mut lines = input.splitn(COUNT, '\n');
+    std::array::from_fn(|_| lines.next().unwrap_or_default())
+}
+
+/// An admitted request has one valid primary, and at most three auxiliary entries, all valid.
+pub fn credentials(input: &str) -> bool {
+    let [authorization, auxiliary, query] = lines(input);
+    let filled = [authorization, auxiliary, query].map(|line| line.replace('@', &sign(HEADER, CLAIMS)));
+    let headers = [("authorization", &*filled[0]), ("x-ms-authorization-auxiliary", &filled[1])];
+    let is_admitted = admitted(&format!("/admin?{}", filled[2]), &headers, "").is_some();
+    if is_admitted {
+        let is_valid = |entry: &str| entry.to_lowercase().split_ascii_whitespace().eq(["bearer", "@"]);
+        let pairs = form_urlencoded::parse(query.split('#').next().unwrap().as_bytes());
+        let in_query: Vec<_> = pairs
+            .filter(|(name, value)| name.eq_ignore_ascii_case("t") && !value.is_empty())
+            .map(|(_, value)| value)
+            .collect();
+        assert!(if is_valid(authorization) { in_query.is_empty() } else { in_query == ["@"] });
+        let entries: Vec<_> = auxiliary.split([',', ';']).filter(|entry| !entry.trim_ascii().is_empty()).collect();
+        assert!(entries.len() <= 3 && entries.into_iter().all(is_valid));
+    }
+    is_admitted
+}
+
+/// Another JSON parser finds the right claims in whatever is admitted, and nothing unsigned is.
+pub fn tokens(input: &str) -> bool {
+    let [header, claims] = lines(input);
+    assert!(!admits_token(claims) && !admits_token(&format!("{}.{}.", encode(header), encode(claims))));
+    let is_admitted = admits_token(&sign(header, claims));
+    if is_admitted {
+        let member = |json: &str, name: &str| {
+            let members: std::collections::HashMap<String, &serde_json::value::RawValue> =
+                serde_json::from_str(json).unwrap();
+            serde_json::from_str::<Value>(members[name].get()).unwrap()
+        };
+        let (audience, is_a) =
+            (member(claims, "aud"), |name, own| member(claims, name).as_str().unwrap().eq_ignore_ascii_case(own));
+        assert!(audience == "api" || audience.as_array().unwrap().contains(&"api".into()));
+        assert!(
+            member(header, "alg") == "HS256"
+                && is_a("iss", "i/a")
+                && is_a("tid", "a")
+                && member(claims, "exp").as_f64().unwrap() > 1.7e9
+        );
+    }
+    is_admitted
+}
+
+/// Only a valid token under an intact seal is admitted.
+pub fn jwe(input: &str) -> bool {
+    let [header, plaintext, damage] = lines(input);
+    let (protected, iv, mut text) =
+        (encode(header), [2; 12], plaintext.replace('@', &sign(HEADER, CLAIMS)).into_bytes());
+    if header.contains("DEF") && plaintext.contains('@') {
+        text = miniz_oxide::deflate::compress_to_vec(&text, 1);
+    }
+    let key = aead::LessSafeKey::new(aead::UnboundKey::new(&aead::AES_128_GCM, &CONTENT_KEY).unwrap());
+    let tag = key
+        .seal_in_place_separate_tag(aead::Nonce::assume_unique_for_key(iv), aead::Aad::from(&protected), &mut text)
+        .unwrap();
+    let mut parts = [protected, FIXTURE.wrapped_key.clone(), encode(iv), encode(text), encode(tag)];
+    let intact = parts.clone();
+    if !damage.is_empty() {
+        parts[1 + damage.len() % 4] = encode(damage);
+    }
+    let is_admitted = admits_token(&parts.join("."));
+    assert!(!is_admitted || (parts == intact && plaintext.trim_ascii() == "@"));
+    is_admitted
+}
+
+/// A set's usable keys are those that are usable alone, and never a secret.
+pub fn key_sets(input: &str) -> bool {
+    let input = input.replace('@', &encode([0xc1; 256]));
+    let count = harness::count_keys(&input);
+    if let Some(keys) = serde_json::from_str::<Value>(&input).ok().as_ref().and_then(|set| set.get("keys")?.as_array())
+    {
+        let alone = keys
+            .iter()
+            .filter(|key| key["kty"] != "oct")
+            .map(|key| harness::count_keys(&format!(r#"{{"keys":[{key}]}}"#)));
+        assert_eq!(count, alone.sum::<usize>());
+    }
+    count > 0
+}
+
+/// The segments that each of several kinds of backend would find in a path.
+fn readings(path: &str) -> impl Iterator<Item = Vec<String>> {
+    (0..8).map(move |kind| {
+        let decode = |text: &str| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
+        let (decodes_first, takes_backslash, drops_parameters) = (kind & 1 > 0, kind & 2 > 0, kind & 4 > 0);
+        let (text, mut segments) = (if decodes_first { decode(path) } else { path.into() }, Vec::new());
+        for segment in text.split(|letter| letter == '/' || (takes_backslash && letter == '\\')) {
+            let segment = if drops_parameters { segment.split(';').next().unwrap() } else { segment };
+            match if decodes_first { segment.into() } else { decode(segment) }.to_ascii_lowercase().as_str() {
+                "" | "." => {}
+                ".." => drop(segments.pop()),
+                name => segments.push(name.to_owned()),
+            }
+        }
+        segments
+    })
+}
+
+/// No backend reads a path that the public route admits as a protected one.
+pub fn paths(input: &str) -> bool {
+    let target = format!("/{input}");
+    let is_admitted = admitted(&target, &[], "").is_some();
+    let is_protected = |segments: Vec<String>| segments.first().is_some_and(|first| first == "admin");
+    assert!(!is_admitted || !readings(target.split(['?', '#']).next().unwrap()).any(is_protected));
+    is_admitted
+}
+
+/// No backend finds a foreign id in an admitted body or query.
+pub fn linked_ids(input: &str) -> bool {
+    fn named<'a>(value: &'a Value, name: &'a str) -> impl Iterator<Item = &'a Value> {
+        value
+            .as_object()
+            .into_iter()
+            .flatten()
+            .filter(move |(own, _)| own.eq_ignore_ascii_case(name))
+            .map(|(_, value)| value)
+    }
+    let [query, body] = lines(input);
+    let headers =
+        [("authorization", &*format!("Bearer {}", sign(HEADER, CLAIMS))), ("content-type", "application/json")];
+    let is_admitted = admitted(&format!("/linked?{query}"), &headers, body).is_some();
+    if is_admitted {
+        let json: Value = serde_json::from_str(body.trim_start_matches('\u{feff}')).unwrap_or_default();
+        let items = named(&json, "a").flat_map(|a| named(a, "b")).filter_map(Value::as_array).flatten();
+        let in_body = items
+            .flat_map(|item| named(item, "id"))
+            .filter(|id| !id.is_null())
+            .map(|id| id.as_str().unwrap().to_owned());
+        let pairs = form_urlencoded::parse(query.split('#').next().unwrap().as_bytes()).into_owned();
+        for id in in_body.chain(pairs.filter(|(name, _)| name.eq_ignore_ascii_case("id")).map(|(_, id)| id)) {
+            assert!(readings(&id).all(|segments| segments.get(1).is_some_and(|owner| owner == "mine")), "{id}");
+        }
+    }
+    is_admitted
+}
+
+/// Only the signed body and a current date are admitted, and only with the right signature.
+pub fn hmac(input: &str) -> bool {
+    let [parameters, date, body] = lines(input);
+    let (dated, hash) = (date.replace('@', &FIXTURE.date), STANDARD.encode(digest::digest(&digest::SHA256, b"body")));
+    let signature = STANDARD.encode(hmac::sign(&FIXTURE.secret, format!("GET\n/admin\n{dated};h;{hash}").as_bytes()));
+    let authorization = format!("HMAC-SHA256 {}", parameters.replace('@', &signature));
+    let is_admitted = admitted(
+        "/admin",
+        &[("authorization", &authorization), ("x-ms-date", &dated), ("x-ms-content-sha256", &hash)],
+        body,
+    )
+    .is_some();
+    assert!(
+        !is_admitted
+            || (parameters.contains("=@")
+                && parameters.contains("=id")
+                && body == "body"
+                && dated.contains(&FIXTURE.date[12..16]))
+    );
+    is_admitted
+}
+
+/// A link made from valid paging parameters is valid, and means the same.
+pub fn paging(input: &str) -> bool {
+    let [query, cursor] = lines(input);
+    let link = format!("/a?{}", query.replace('@', &encode(cursor)))
+        .parse()
+        .ok()
+        .and_then(|target| harness::rewrite_paging(&target));
+    if let Some(link) = &link {
+        assert_eq!(harness::rewrite_paging(&link.parse().unwrap()).as_ref(), Some(link));
+    }
+    link.is_some()
+}

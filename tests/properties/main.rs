@@ -1,0 +1,55 @@
+//! Seeded property tests: a valid input with pieces put in and taken out.
+
+pub mod checks;
+
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
+use proptest::test_runner::{Config, RngSeed, TestRunner};
+
+/// `check` returns whether the input was accepted, so that a test that accepts nothing is noticed.
+fn hold(check: fn(&str) -> bool, cases: u32, valid: &str, pieces: &'static [&str]) {
+    assert!(check(valid));
+    let boundaries: Vec<_> = (0..=valid.len())
+        .filter(|place| {
+            !valid[..*place].ends_with(char::is_alphanumeric) || !valid[*place..].starts_with(char::is_alphanumeric)
+        })
+        .collect();
+    let edits = prop::collection::vec((any::<Index>(), 0..2_usize, select(pieces)), 1..4);
+    let inputs = edits.prop_map(|edits| {
+        let mut parts: Vec<_> = boundaries.windows(2).map(|pair| &valid[pair[0]..pair[1]]).collect();
+        for (place, removed, piece) in edits {
+            let place = place.index(parts.len());
+            parts.splice(place..place + removed, [piece]);
+        }
+        parts.concat()
+    });
+    let accepted = std::cell::Cell::new(0);
+    let mut runner =
+        TestRunner::new(Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() });
+    let counted = |input: String| {
+        accepted.set(accepted.get() + u32::from(check(&input)));
+        Ok(())
+    };
+    runner.run(&inputs, counted).unwrap();
+    assert!((1..cases).contains(&accepted.get()));
+}
+
+macro_rules! properties {
+    ($($name:ident $cases:literal $pieces:expr;)*) => {
+        $(#[test]
+        fn $name() {
+            hold(checks::$name, $cases, include_str!(concat!("seeds/", stringify!($name))), &$pieces);
+        })*
+    };
+}
+
+properties! {
+    credentials 2000 ["", " ", "\t", ",", ";", "@", "Bearer @", ", bearer @", "EncryptedBearer ", "Basic ", "&t=@", "&T=x", "%74"];
+    tokens 3000 ["", " ", "\"", "\\u0061", "null", "[", "]", "{}", "-", "e9", ".5", "\"aud\":\"x\",", "\"tid\":\"b\",", "\"crit\":[],", "none", "A"];
+    jwe 400 ["", " ", "@", "x", "\"zip\":\"DEF\",", "A128CBC-HS256", "RSA1_5", "-256", "\"kid\":1,"];
+    key_sets 2000 ["", "@", "\"", "null,", "{},", "oct", "EC", "\"use\":\"enc\",", "\"alg\":\"HS256\",", "\"x5c\":[\"@\"],", "="];
+    paths 5000 ["", "/", "..", ".", "%2e", "%2E%2e", "%2f", "%5c", "\\", ";", ";x", "%3b", "admin", "%61dmin", "ADMIN", "%25", "?", "/../"];
+    linked_ids 4000 ["", "theirs", "/..", "/../theirs", "%2f", ";", ",", "ID", "A", "\\u0069d", "null", "[", "\"id\":\"/subscriptions/theirs\",", "&id=/x"];
+    hmac 2000 ["", " ", ",", "&", ";", "=", "@", "date", "host", "Signature=x&", "Credential=other&", "Mon, 01 Jan 2001 00:00:00 GMT"];
+    paging 2000 ["", "&", "%24", "+", ",", "/", "9", "-", "$top=1&", "$skiptoken=@", "\"done\":true,", "desc"];
+}
