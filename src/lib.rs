@@ -18,6 +18,7 @@ mod proxy;
 mod respond;
 mod route;
 mod server;
+mod socket;
 mod telemetry;
 mod text;
 mod tls;

@@ -78,11 +78,16 @@ def envoy(setup: Setup) -> Process:
     port = free_port()
     common = {"audiences": [AUDIENCE], "local_jwks": file("keys.json"), "jwt_cache_config": {"jwt_cache_size": 10_000}}
     providers = {
-        f"token-{place}": common | {"issuer": iss} | ({"from_headers": [{"name": f"x-auxiliary-{place}"}]} if place else {})
+        f"token-{place}": common
+        | {"issuer": iss}
+        | ({"from_headers": [{"name": f"x-auxiliary-{place}"}]} if place else {})
         for place, iss in enumerate(setup.issuers)
     }
     each = [{"provider_name": name} for name in providers]
-    rule = {"match": {"prefix": "/"}, "requires": each[0] if len(each) == 1 else {"requires_all": {"requirements": each}}}
+    rule = {
+        "match": {"prefix": "/"},
+        "requires": each[0] if len(each) == 1 else {"requires_all": {"requirements": each}},
+    }
     route = {"match": {"prefix": "/"}, "route": {"cluster": "api", "timeout": "60s"}}
     log = typed("file", "access_loggers.file.v3.FileAccessLog", path=str(setup.folder / "envoy-access.log"))
     manager = typed(

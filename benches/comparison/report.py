@@ -43,12 +43,14 @@ def verdicts(results: Results) -> str:
             ours, peak = row[US].per_cpu_second, row[US].peak_mib
             ratio = ours / max(row[ENVOY].per_cpu_second, row[HAPROXY].per_cpu_second)
             to_nginx = ours / row[NGINX].per_cpu_second if NGINX in row else None
-            rows.append([
-                scenario.title,
-                judged(f"{ratio:.2f}", f"{target.times_better_peer}", ratio >= target.times_better_peer),
-                judged(f"{to_nginx:.2f}", "1", to_nginx >= 1) if to_nginx else "",
-                judged(f"{peak:.1f}", f"{target.memory_mib}", peak <= target.memory_mib),
-            ])
+            rows.append(
+                [
+                    scenario.title,
+                    judged(f"{ratio:.2f}", f"{target.times_better_peer}", ratio >= target.times_better_peer),
+                    judged(f"{to_nginx:.2f}", "1", to_nginx >= 1) if to_nginx else "",
+                    judged(f"{peak:.1f}", f"{target.memory_mib}", peak <= target.memory_mib),
+                ]
+            )
     return table(["tenantgate", "Times the better peer", "Times nginx", "Peak MiB"], rows)
 
 
@@ -63,14 +65,18 @@ def variants(results: Results) -> str:
 
 
 def tables(results: Results) -> str:
-    return "\n\n".join([
-        by_proxy(results, "Requests per CPU second", lambda one: f"{one.per_cpu_second:,.0f}"),
-        verdicts(results),
-        variants(results),
-        by_proxy(results, "Requests per second", lambda one: f"{one.per_second:,.0f}"),
-        by_proxy(results, "p50 / p99, ms", lambda one: f"{one.p50_ms:.1f} / {one.p99_ms:.1f}" if one.p50_ms else ""),
-        by_proxy(results, "Peak resident MiB", lambda one: f"{one.peak_mib:.0f}"),
-    ])
+    # In a short round, the handshakes at its start make up the tail.
+    long = {scenario: row for scenario, row in results.items() if scenario.least_seconds}
+    return "\n\n".join(
+        [
+            by_proxy(results, "Requests per CPU second", lambda one: f"{one.per_cpu_second:,.0f}"),
+            verdicts(results),
+            variants(results),
+            by_proxy(results, "Requests per second", lambda one: f"{one.per_second:,.0f}"),
+            by_proxy(long, "p50 / p99, ms", lambda one: f"{one.p50_ms:.1f} / {one.p99_ms:.1f}"),
+            by_proxy(results, "Peak resident MiB", lambda one: f"{one.peak_mib:.0f}"),
+        ]
+    )
 
 
 def chart(results: Results) -> str:
@@ -86,5 +92,6 @@ def chart(results: Results) -> str:
             shapes.append(f'<text x="122" y="{y}" text-anchor="end">{name}</text>')
             shapes.append(f'<rect x="130" y="{y - 13}" width="{value * scale:.0f}" height="16" fill="{colour}"/>')
             shapes.append(f'<text x="{136 + value * scale:.0f}" y="{y}">{value:,.0f}</text>')
-    frame = f'<svg xmlns="http://www.w3.org/2000/svg" width="680" height="{y + 20}" font-family="sans-serif" font-size="13">'
+    font = 'font-family="sans-serif" font-size="13"'
+    frame = f'<svg xmlns="http://www.w3.org/2000/svg" width="680" height="{y + 20}" {font}>'
     return "\n".join([frame, '<rect width="100%" height="100%" fill="white"/>', *shapes, "</svg>\n"])

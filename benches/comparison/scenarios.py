@@ -35,6 +35,7 @@ SCENARIOS = [
     Scenario("four", "1,000 callers, four tokens each", ALL, Target(3.5, 32), "four"),
     Scenario("unseen", "Every token unseen (40,000 in rotation)", (*WITH_AUTH, NO_CACHE), Target(1.5, 64), "unseen"),
     Scenario("forged", "Bad signatures", WITH_AUTH, Target(2, 32), "forged", 401),
+    Scenario("latency", "One token each, in one long round", least_seconds=15),
     Scenario("handshakes", "A new TLS connection for each request", wrk_options=("-c64", "-HConnection: close")),
     Scenario("http2", "HTTP/2 (h2load, 8 connections of 8 streams)", is_http2=True),
     Scenario("workers", "Two workers, sharing both cores with the load", workers=2),

@@ -17,8 +17,8 @@ pub(crate) struct Claims {
     json_length: usize,
     members: Box<[Member]>,
     items: Box<[Span]>,
-    /// For each `Known`, its place in `members` plus one.
-    known: [u32; Known::COUNT],
+    /// A copy of each `Known` member. A cached token is cold, so every pointer followed costs time.
+    known: [Option<Value>; Known::COUNT],
 }
 
 macro_rules! known {
@@ -53,7 +53,13 @@ struct Span(u32, u32);
 struct Member {
     name: Span,
     raw: Span,
-    items: Span,
+    value: Value,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Value {
+    /// For a string, its text. For anything else, its places in `items`.
+    span: Span,
     kind: Kind,
 }
 
@@ -69,7 +75,7 @@ enum Kind {
 #[derive(Clone, Copy)]
 pub(crate) struct Claim<'a> {
     claims: &'a Claims,
-    member: &'a Member,
+    value: Value,
 }
 
 impl Claims {
@@ -81,8 +87,7 @@ impl Claims {
         u32::try_from(json_length.checked_mul(2)?).ok()?;
 
         let RawMembers(raw_members) = serde_json::from_str(&text).ok()?;
-        let mut builder =
-            Builder { json: &text, decoded: String::new(), items: Vec::with_capacity(raw_members.len() + 8) };
+        let mut builder = Builder { json: &text, decoded: String::new(), items: Vec::with_capacity(8) };
         let mut members = Vec::with_capacity(raw_members.len());
         for (name, value) in raw_members {
             members.push(builder.member(name, value)?);
@@ -91,10 +96,10 @@ impl Claims {
         text.push_str(&decoded);
 
         let mut names: Vec<&str> = members.iter().map(|member| member.name.of(&text)).collect();
-        let mut known = [0; Known::COUNT];
-        for (place, name) in (1..).zip(&names) {
+        let mut known = [None; Known::COUNT];
+        for (member, name) in members.iter().zip(&names) {
             if let Some(claim) = Known::named(name) {
-                known[claim as usize] = place;
+                known[claim as usize] = Some(member.value);
             }
         }
         names.sort_unstable_by_key(|name| (name.len(), *name));
@@ -105,16 +110,23 @@ impl Claims {
     }
 
     pub(crate) fn known(&self, name: Known) -> Option<Claim<'_>> {
-        let place = (self.known[name as usize] as usize).checked_sub(1)?;
-        Some(Claim { claims: self, member: self.members.get(place)? })
+        Some(Claim { claims: self, value: self.known[name as usize]? })
     }
 
     pub(crate) fn named(&self, name: &str) -> Option<Claim<'_>> {
         if let Some(known) = Known::named(name) {
             return self.known(known);
         }
-        let member = self.members.iter().find(|member| member.name.of(&self.text) == name)?;
-        Some(Claim { claims: self, member })
+        Some(Claim { claims: self, value: self.member(name)?.value })
+    }
+
+    /// The value as the token spelt it.
+    pub(super) fn raw(&self, name: &str) -> Option<&str> {
+        Some(self.member(name)?.raw.of(&self.text))
+    }
+
+    fn member(&self, name: &str) -> Option<&Member> {
+        self.members.iter().find(|member| member.name.range().len() == name.len() && member.name.of(&self.text) == name)
     }
 
     /// The claim, if it is a string and not empty.
@@ -137,7 +149,7 @@ impl Claims {
 
 impl<'a> Claim<'a> {
     pub(crate) fn as_str(self) -> Option<&'a str> {
-        (self.member.kind == Kind::String).then(|| self.values().next()).flatten()
+        (self.value.kind == Kind::String).then(|| self.value.span.of(&self.claims.text))
     }
 
     fn as_text(self) -> Option<&'a str> {
@@ -145,22 +157,18 @@ impl<'a> Claim<'a> {
     }
 
     pub(crate) fn is_list(self) -> bool {
-        matches!(self.member.kind, Kind::Strings | Kind::MixedList)
+        matches!(self.value.kind, Kind::Strings | Kind::MixedList)
     }
 
     pub(crate) fn is_string_or_strings(self) -> bool {
-        matches!(self.member.kind, Kind::String | Kind::Strings)
-    }
-
-    /// The value as the token spelt it.
-    pub(crate) fn raw(self) -> &'a str {
-        self.member.raw.of(&self.claims.text)
+        matches!(self.value.kind, Kind::String | Kind::Strings)
     }
 
     /// The value, or each item of a list: strings decoded, anything else as JSON, nulls left out.
     pub(crate) fn values(self) -> impl Iterator<Item = &'a str> + Clone {
-        let items = self.claims.items.get(self.member.items.range()).unwrap_or_default();
-        items.iter().map(|item| item.of(&self.claims.text))
+        let text = self.as_str();
+        let items = self.claims.items.get(self.value.span.range()).filter(|_| text.is_none()).unwrap_or_default();
+        text.into_iter().chain(items.iter().map(|item| item.of(&self.claims.text)))
     }
 }
 
@@ -187,7 +195,11 @@ struct Builder<'a> {
 impl Builder<'_> {
     fn member(&mut self, name: &RawValue, value: &RawValue) -> Option<Member> {
         let (raw, first_item) = (value.get(), self.items.len());
-        if !raw.starts_with('"') && raw.contains('{') {
+        let (name, raw_span) = (self.decode(name.get())?, self.locate(raw)?);
+        if raw.starts_with('"') {
+            return Some(Member { name, raw: raw_span, value: Value { span: self.decode(raw)?, kind: Kind::String } });
+        }
+        if raw.contains('{') {
             serde_json::from_str::<NoRepeats>(raw).ok()?;
         }
         let kind = if raw.starts_with('[') {
@@ -199,10 +211,10 @@ impl Builder<'_> {
             if all_strings { Kind::Strings } else { Kind::MixedList }
         } else {
             self.push_item(raw)?;
-            if raw.starts_with('"') { Kind::String } else { Kind::Other }
+            Kind::Other
         };
-        let items = Span::new(first_item, self.items.len() - first_item);
-        Some(Member { name: self.decode(name.get())?, raw: self.locate(raw)?, items, kind })
+        let span = Span::new(first_item, self.items.len() - first_item);
+        Some(Member { name, raw: raw_span, value: Value { span, kind } })
     }
 
     fn push_item(&mut self, raw: &str) -> Option<()> {

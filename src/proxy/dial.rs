@@ -14,6 +14,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use super::Upload;
+use crate::socket::Socket;
 
 /// For the name look-up, TCP and TLS together.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -84,7 +85,7 @@ impl Dialer {
     async fn connect(&self, is_http2: bool) -> io::Result<TokioIo<Box<dyn Stream>>> {
         let connect = async {
             let stream: Box<dyn Stream> = match &self.address {
-                Address::Tcp(host, port) => Box::new(connect_tcp(host, *port).await?),
+                Address::Tcp(host, port) => Box::new(Socket::new(connect_tcp(host, *port).await?)),
                 Address::Unix(path) => Box::new(UnixStream::connect(path).await?),
             };
             Ok(TokioIo::new(match &self.tls {
@@ -106,7 +107,6 @@ async fn connect_tcp(host: &str, port: u16) -> io::Result<TcpStream> {
         let limit = if addresses.peek().is_some() { TIMEOUT_WITH_ALTERNATIVES } else { CONNECT_TIMEOUT };
         match timeout(limit, TcpStream::connect(address)).await.unwrap_or_else(|elapsed| Err(elapsed.into())) {
             Ok(stream) => {
-                stream.set_nodelay(true)?;
                 socket2::SockRef::from(&stream)
                     .set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(TCP_KEEPALIVE))?;
                 return Ok(stream);

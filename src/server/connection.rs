@@ -19,6 +19,7 @@ use super::slots::Slot;
 use super::wire::{Observed, Stream, Wire};
 use crate::config::Limits;
 use crate::proxy::Activity;
+use crate::socket::Socket;
 use crate::telemetry::{Dropped, metrics};
 
 const STREAMS_PER_CONNECTION: u32 = 200;
@@ -62,10 +63,9 @@ pub(super) async fn serve(
         (snapshot.rules.limits, snapshot.certificate.as_ref().map(|certificate| Arc::clone(&certificate.config)));
     drop(snapshot);
     let peer = peer.ip().to_canonical();
-    let (Ok(stream), Ok(peer_text)) = (TcpStream::from_std(stream), peer.to_string().parse()) else {
+    let (Ok(stream), Ok(peer_text)) = (TcpStream::from_std(stream).map(Socket::new), peer.to_string().parse()) else {
         return metrics().count_dropped(Dropped::AcceptError);
     };
-    let _ = stream.set_nodelay(true);
     let (is_tls, is_over_limit) = (tls.is_some(), slot.is_over_limit);
     let patience = if is_over_limit { OVER_LIMIT_LIFE.min(limits.header_timeout) } else { limits.header_timeout };
     let stream = match tls {

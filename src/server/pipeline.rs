@@ -95,7 +95,8 @@ async fn handle(
         }
     };
     exchange.note_answered();
-    if is_http1 && (must_close || client.gateway.is_draining()) && response.status() != StatusCode::SWITCHING_PROTOCOLS {
+    if is_http1 && (must_close || client.gateway.is_draining()) && response.status() != StatusCode::SWITCHING_PROTOCOLS
+    {
         response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
     }
     Ok(response)

@@ -19,13 +19,14 @@ use super::exit;
 use super::slots::Slot;
 use crate::error::{Code, Refusal};
 use crate::proxy::Activity;
+use crate::socket::Socket;
 
 const LINGER_SILENCE: Duration = Duration::from_secs(1);
 const LINGER_TOTAL: Duration = Duration::from_secs(5);
 
 pub(super) enum Stream {
-    Plain(TcpStream),
-    Tls(Box<TlsStream<TcpStream>>),
+    Plain(Socket),
+    Tls(Box<TlsStream<Socket>>),
 }
 
 pub(super) struct Wire {
@@ -180,8 +181,8 @@ impl Drop for Wire {
             return;
         };
         let socket = match stream {
-            Stream::Plain(socket) => socket,
-            Stream::Tls(stream) => stream.into_inner().0,
+            Stream::Plain(socket) => socket.into_stream(),
+            Stream::Tls(stream) => stream.into_inner().0.into_stream(),
         };
         let observed = &self.client.observed;
         if !self.has_shut_down && observed.is_http10.load(Relaxed) {

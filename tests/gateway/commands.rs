@@ -1,4 +1,4 @@
-//! The commands that only print.
+//! The commands that only print, and the docs that must stay true.
 
 use crate::support::*;
 
@@ -37,5 +37,17 @@ async fn version_help_and_completions_print() {
     }
     for shell in ["bash", "zsh", "fish"] {
         assert_has(output(&["completions", shell]).await, "explain");
+    }
+}
+
+#[test]
+fn each_guarantee_in_the_security_page_names_a_test() {
+    let named: Vec<_> =
+        include_str!("../../docs/security.md").split('`').filter_map(|text| text.split_once("::")).collect();
+    assert!(!named.is_empty());
+    for (file, test) in named {
+        let source =
+            std::fs::read_to_string(format!("{}/tests/gateway/{file}.rs", env!("CARGO_MANIFEST_DIR"))).unwrap();
+        assert!(source.contains(&format!("fn {test}()")), "{file}::{test}");
     }
 }

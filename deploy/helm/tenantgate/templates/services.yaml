@@ -1,0 +1,28 @@
+apiVersion: v1
+kind: Service
+metadata:
+  name: {{ include "tenantgate.name" . }}
+  {{- include "tenantgate.metadata" . | nindent 2 }}
+  {{- with .Values.service.annotations }}
+  annotations: {{ toJson . }}
+  {{- end }}
+spec:
+  type: {{ .Values.service.type }}
+  selector:
+    {{- include "tenantgate.selector" . | nindent 4 }}
+  ports:
+    - {name: https, port: {{ .Values.service.port }}, targetPort: https}
+---
+# Apart from the first, so that a LoadBalancer never exposes the admin port.
+apiVersion: v1
+kind: Service
+metadata:
+  name: {{ include "tenantgate.name" . }}-admin
+  {{- include "tenantgate.metadata" . | nindent 2 }}
+spec:
+  clusterIP: None
+  publishNotReadyAddresses: true
+  selector:
+    {{- include "tenantgate.selector" . | nindent 4 }}
+  ports:
+    - {name: admin, port: 9464, targetPort: admin}

@@ -1,0 +1,78 @@
+# promtool test rules alerts.test.yaml
+rule_files: [alerts.yaml]
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'tenantgate_errors_total{job="g", code="token_expired"}', values: 0+10x30}
+      - {series: 'tenantgate_errors_total{job="g", code="token_revoked"}', values: 0+1x30}
+      - {series: 'tenantgate_errors_total{job="g", code="token_missing"}', values: 0+30x30}
+      - {series: 'tenantgate_requests_total{job="g"}', values: 0+100x30}
+    alert_rule_test:
+      - {alertname: TenantgateRefusals, eval_time: 5m, exp_alerts: []}
+      - alertname: TenantgateRefusals
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: g, code: token_expired}
+            exp_annotations:
+              summary: "Over 5% of requests are refused with token_expired."
+
+  - interval: 1m
+    input_series:
+      - {series: 'tenantgate_requests_total{job="g", route="api", code="upstream_timeout"}', values: 0x10 5+5x20}
+      - {series: 'tenantgate_requests_total{job="g", route="api", code="ok"}', values: 0+100x30}
+    alert_rule_test:
+      - {alertname: TenantgateUpstreamErrors, eval_time: 10m, exp_alerts: []}
+      - alertname: TenantgateUpstreamErrors
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: g, route: api}
+            exp_annotations:
+              summary: "Over 1% of the requests on route api get no answer from the backend."
+
+  - interval: 1m
+    input_series:
+      - {series: 'tenantgate_key_age_seconds{issuer="entra"}', values: 6600+60x30}
+    alert_rule_test:
+      - {alertname: TenantgateKeysStale, eval_time: 9m, exp_alerts: []}
+      - alertname: TenantgateKeysStale
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, issuer: entra}
+            exp_annotations:
+              summary: "The keys of issuer entra have not been fetched for two hours. They end at max_stale."
+
+  - interval: 1m
+    input_series:
+      - {series: 'tenantgate_keys{issuer="entra"}', values: 3x10 0x20}
+    alert_rule_test:
+      - {alertname: TenantgateNoKeys, eval_time: 10m, exp_alerts: []}
+      - alertname: TenantgateNoKeys
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical, issuer: entra}
+            exp_annotations:
+              summary: "Issuer entra has no keys, so its callers get 503."
+
+  - interval: 1m
+    input_series:
+      - {series: 'tenantgate_config_valid{instance="a"}', values: 1 0 0 1x7 0x20}
+    alert_rule_test:
+      - {alertname: TenantgateReloadFailed, eval_time: 8m, exp_alerts: []}
+      - alertname: TenantgateReloadFailed
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: "The files of a are faulty. An earlier config serves, and a restart would fail."
+
+  - interval: 1m
+    input_series:
+      - {series: 'tenantgate_certificate_expiry_timestamp_seconds{instance="a"}', values: 1210200x30}
+    alert_rule_test:
+      - {alertname: TenantgateCertificateExpiring, eval_time: 9m, exp_alerts: []}
+      - alertname: TenantgateCertificateExpiring
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: "The certificate of a expires within 14 days."

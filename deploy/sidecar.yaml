@@ -1,0 +1,115 @@
+# tenantgate as a native sidecar, for Kubernetes 1.30 or later. Replace the two images, the tenant and
+# the audience, and create the certificate's secret:
+#   kubectl -n orders create secret tls orders-tls --cert=cert.pem --key=key.pem
+apiVersion: v1
+kind: Namespace
+metadata:
+  name: orders
+  labels:
+    pod-security.kubernetes.io/enforce: restricted
+---
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: orders-gateway
+  namespace: orders
+data:
+  config.yaml: |
+    listen:
+      tls: {cert: ../tls/tls.crt, key: ../tls/tls.key}
+      workers: 1
+      # A sidecar gets SIGTERM only once the application has ended, so nothing is left to wait for.
+      drain: {min: 0s, max: 3s}
+    admin: {address: "0.0.0.0:9464"}   # Probes come to the pod's address.
+    limits: {connections: 1000}        # Keeps the gateway within its memory limit.
+    issuers:
+      entra:
+        iss:
+          - https://login.microsoftonline.com/aaaaaaaa-aaaa-4aaa-8aaa-aaaaaaaaaaaa/v2.0
+          - https://sts.windows.net/aaaaaaaa-aaaa-4aaa-8aaa-aaaaaaaaaaaa/
+    upstreams:
+      app: {url: "http://127.0.0.1:8080"}
+    routes:
+      # The kubelet cannot reach the application itself, so its probe comes through here.
+      - {name: health, path: /healthz, methods: GET, upstream: app, public: true}
+      - name: orders
+        upstream: app
+        auth: {audiences: "api://orders", tenants: aaaaaaaa-aaaa-4aaa-8aaa-aaaaaaaaaaaa}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: orders
+  namespace: orders
+spec:
+  replicas: 2
+  selector:
+    matchLabels: {app: orders}
+  template:
+    metadata:
+      labels: {app: orders}
+    spec:
+      automountServiceAccountToken: false
+      terminationGracePeriodSeconds: 35
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 65532
+        runAsGroup: 65532
+        fsGroup: 65532
+        seccompProfile: {type: RuntimeDefault}
+      initContainers:
+        - name: tenantgate
+          image: tenantgate:0.1.0
+          restartPolicy: Always   # Starts before the application, and stops after it.
+          args: [serve, --config, /etc/tenantgate/config/config.yaml]
+          ports:
+            - {name: https, containerPort: 8443}
+            - {name: admin, containerPort: 9464}
+          # Not /readyz, or an issuer's outage would keep the application from starting.
+          startupProbe:
+            httpGet: {path: /healthz, port: 9464}
+            periodSeconds: 1
+            failureThreshold: 30
+          readinessProbe:
+            httpGet: {path: /readyz, port: 9464}
+            periodSeconds: 2
+          livenessProbe:
+            httpGet: {path: /healthz, port: 9464}
+          resources:
+            requests: {cpu: 100m, memory: 32Mi}
+            limits: {memory: 256Mi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:   # Whole folders: a file mounted by subPath is never updated.
+            - {name: config, mountPath: /etc/tenantgate/config, readOnly: true}
+            - {name: tls, mountPath: /etc/tenantgate/tls, readOnly: true}
+      containers:
+        - name: app
+          image: orders:1.0.0
+          # Loopback only, so that no other pod can go around the gateway.
+          args: [--listen, "127.0.0.1:8080"]
+          readinessProbe:
+            httpGet: {path: /healthz, port: 8443, scheme: HTTPS}
+          lifecycle:
+            preStop:   # Time for the Service to stop sending new connections.
+              sleep: {seconds: 5}
+          securityContext:
+            allowPrivilegeEscalation: false
+            capabilities: {drop: [ALL]}
+      volumes:
+        - name: config
+          configMap: {name: orders-gateway}
+        - name: tls
+          secret: {secretName: orders-tls, defaultMode: 0440}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: orders
+  namespace: orders
+spec:
+  selector: {app: orders}
+  ports:
+    - {name: https, port: 443, targetPort: 8443}

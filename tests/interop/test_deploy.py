@@ -1,0 +1,110 @@
+"""What can be proved of deploy/ and the schema without a cluster."""
+
+import json
+import shutil
+import subprocess
+
+import jsonschema
+import pytest
+import yaml
+
+from lab.process import BINARY, ROOT
+
+DEPLOY = ROOT / "deploy"
+CHART, EXAMPLE = DEPLOY / "helm/tenantgate", DEPLOY / "helm/example-values.yaml"
+SCHEMA = jsonschema.Draft7Validator(json.loads((ROOT / "config/tenantgate.schema.json").read_text()))
+OTHER_CHOICES = "autoscaling.enabled=false,drain.maxSeconds=90,secretName=keys,networkPolicy.egress[0].ports[0].port=53"
+VALUES = {"defaults": [], "example": ["-f", EXAMPLE], "other choices": ["-f", EXAMPLE, "--set", OTHER_CHOICES]}
+CUSTOM_KINDS = {"Certificate", "ServiceMonitor"}
+
+
+def run(*command):
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def rendered(name):
+    text = run("helm", "template", "edge", CHART, *VALUES[name]) if name in VALUES else (DEPLOY / name).read_text()
+    return [manifest for manifest in yaml.safe_load_all(text) if manifest]
+
+
+def of_kind(manifests, kind):
+    return [manifest for manifest in manifests if manifest["kind"] == kind]
+
+
+@pytest.fixture(scope="module", params=[*VALUES, "sidecar.yaml"])
+def manifests(request):
+    return rendered(request.param)
+
+
+@pytest.mark.parametrize("name", VALUES)
+def test_helm_lint(name):
+    assert "0 chart(s) failed" in run("helm", "lint", "--strict", CHART, *VALUES[name])
+
+
+def test_manifests_pass_strict_validation(manifests, tmp_path):
+    built_in = [manifest for manifest in manifests if manifest["kind"] not in CUSTOM_KINDS]
+    (tmp_path / "all.yaml").write_text(yaml.safe_dump_all(built_in))
+    assert run("kubernetes-validate", "--strict", tmp_path / "all.yaml").count("passed for resource") == len(built_in)
+
+
+def test_the_custom_resources_name_what_the_chart_makes():
+    manifests = rendered("example")
+    (certificate,), (monitor,), (deployment,) = (
+        of_kind(manifests, kind) for kind in [*sorted(CUSTOM_KINDS), "Deployment"]
+    )
+    secrets = [
+        one["secret"]["secretName"] for one in deployment["spec"]["template"]["spec"]["volumes"] if "secret" in one
+    ]
+    assert secrets == [certificate["spec"]["secretName"]]
+    (admin,) = (one for one in of_kind(manifests, "Service") if one["spec"]["ports"][0]["name"] == "admin")
+    assert monitor["spec"]["selector"]["matchLabels"].items() <= admin["metadata"]["labels"].items()
+    assert monitor["spec"]["endpoints"][0]["port"] == "admin"
+
+
+def test_the_pod_is_restricted_and_its_mounted_config_passes_check(manifests, site):
+    (deployment,), (config_map,) = of_kind(manifests, "Deployment"), of_kind(manifests, "ConfigMap")
+    pod = deployment["spec"]["template"]["spec"]
+    containers = pod.get("initContainers", []) + pod["containers"]
+    assert (
+        pod["securityContext"]["runAsNonRoot"] and pod["securityContext"]["seccompProfile"]["type"] == "RuntimeDefault"
+    )
+    for context in (container["securityContext"] for container in containers):
+        assert context["allowPrivilegeEscalation"] is False and context["capabilities"] == {"drop": ["ALL"]}
+
+    gateway, root = containers[0], site.folder / "root"
+    assert {"startupProbe", "readinessProbe", "livenessProbe"} <= gateway.keys()
+    tls = {"tls.crt": (site.folder / "cert.pem").read_text(), "tls.key": (site.folder / "key.pem").read_text()}
+    for mount in gateway["volumeMounts"]:
+        assert "subPath" not in mount
+        folder = root / mount["mountPath"].lstrip("/")
+        folder.mkdir(parents=True)
+        for name, text in {"config": config_map["data"], "tls": tls}.get(mount["name"], {}).items():
+            (folder / name).write_text(text)
+    assert "is valid" in run(BINARY, "check", "--config", root / gateway["args"][-1].lstrip("/"))
+    config = yaml.safe_load(config_map["data"]["config.yaml"])
+    SCHEMA.validate(config)
+    assert pod["terminationGracePeriodSeconds"] > int(config["listen"]["drain"]["max"].removesuffix("s"))
+
+
+def test_the_schema_accepts_each_example_and_refuses_a_misspelt_key():
+    examples = [yaml.safe_load(path.read_text()) for path in (ROOT / "config").glob("*.yaml")]
+    assert examples
+    for example in examples:
+        SCHEMA.validate(example)
+        example["routes"][0]["pubic"] = True
+        assert not SCHEMA.is_valid(example)
+
+
+def test_hadolint():
+    assert run("hadolint", DEPLOY / "Dockerfile") == ""
+
+
+def test_systemd_reads_the_unit_and_finds_it_hardened(tmp_path):
+    unit = tmp_path / "tenantgate.service"
+    text = (DEPLOY / unit.name).read_text().replace("/usr/local/bin/tenantgate", BINARY)
+    unit.write_text(text.replace("/bin/kill", shutil.which("true")))
+    verified = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
+    assert verified.returncode == 0 and unit.name not in verified.stderr
+    assert "OK" in run("systemd-analyze", "security", "--offline=true", "--threshold=20", unit).splitlines()[-1]

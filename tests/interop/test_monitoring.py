@@ -1,0 +1,73 @@
+"""The alert rules and the dashboard, against promtool and a real Prometheus."""
+
+import json
+import math
+import re
+import subprocess
+
+import requests
+import yaml
+
+from lab.pki import ISS, TENANTS
+from lab.process import ROOT, Process, fetch, free_port, wait_until
+
+MONITORING = ROOT / "deploy/monitoring"
+RULES = yaml.safe_load((MONITORING / "alerts.yaml").read_text())["groups"][0]["rules"]
+
+
+def test_each_rule_has_a_promtool_test_that_passes():
+    subprocess.run(["promtool", "test", "rules", "alerts.test.yaml"], cwd=MONITORING, check=True)
+    assert all(rule["alert"] in (MONITORING / "alerts.test.yaml").read_text() for rule in RULES)
+
+
+def test_every_query_returns_data_from_a_running_gateway(site):
+    site.backend.reply = {"keys": [site.signer.jwk()]}
+    site.config["issuers"]["test"] = {"iss": ISS, "jwks_uri": site.config["upstreams"]["api"]["url"]}
+    site.config["upstreams"]["down"] = {"url": f"http://127.0.0.1:{free_port()}"}
+    federate = {"providers": [{"vendor": "V", "provider": "P", "upstream": "api"}]}
+    site.config["routes"][:0] = [
+        {"path": "/down", "upstream": "down", "public": True},
+        {"path": "/federated", "federate": federate, "public": True},
+        {"path": "/trial", "upstream": "api", "auth": site.route["auth"] | {"mode": "report"}},
+    ]
+    gateway, port = site.start(), free_port()
+    scrape = {
+        "job_name": "gateway",
+        "scrape_interval": "1s",
+        "static_configs": [{"targets": [f"127.0.0.1:{gateway.admin_port}"]}],
+    }
+    config = site.folder / "prometheus.json"
+    config.write_text(json.dumps({"scrape_configs": [scrape], "rule_files": [str(MONITORING / "alerts.yaml")]}))
+    options = [
+        f"--config.file={config}",
+        f"--storage.tsdb.path={site.folder}/data",
+        f"--web.listen-address=127.0.0.1:{port}",
+    ]
+    site.stack.enter_context(Process(["prometheus", *options], port, site.folder / "prometheus.log"))
+
+    panels = json.loads((MONITORING / "grafana-dashboard.json").read_text())["panels"]
+    queries = {
+        one["expr"].replace("$job", "gateway").replace("$__rate_interval", "1m")
+        for panel in panels
+        for one in panel["targets"]
+    }
+    # Without its threshold, an alert's query has data even while all is well.
+    queries |= {re.fullmatch(r"(.*) [<>] [\d.]+", rule["expr"], re.DOTALL)[1] for rule in RULES}
+    good, bad = (site.signer.token(tenant) for tenant in TENANTS[:2])
+
+    def has_data(query):
+        answer = requests.get(f"http://127.0.0.1:{port}/api/v1/query", {"query": query})
+        return answer.ok and any(math.isfinite(float(one["value"][1])) for one in answer.json()["data"]["result"])
+
+    def all_have_data():
+        for token, path in [(good, "/"), (bad, "/"), (bad, "/trial"), (good, "/down"), (good, "/federated")]:
+            site.get(token, path)
+        queries.difference_update([query for query in queries if has_data(query)])
+        return not queries
+
+    try:
+        wait_until(all_have_data, "data")
+    finally:
+        assert not queries
+    exposed = fetch(f"http://127.0.0.1:{gateway.admin_port}/metrics")
+    subprocess.run(["promtool", "check", "metrics"], input=exposed, text=True, check=True)
