@@ -3,7 +3,7 @@
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashMapExt};
 
 use crate::text::sha256;
 
@@ -35,6 +35,10 @@ impl Owners {
 }
 
 impl OwnerTable {
+    pub(crate) fn with_capacity(ids: usize, bytes: usize) -> Self {
+        Self { by_id: HashMap::with_capacity(ids), tenants: String::with_capacity(bytes) }
+    }
+
     pub(crate) fn insert(&mut self, id: &str, tenants: &[String]) -> Result<(), &'static str> {
         if id.is_empty()
             || tenants.iter().any(|tenant| tenant.is_empty() || tenant == "*" || tenant.contains([',', ' ', '\n']))

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use serde::Deserialize;
+use serde::de::DeserializeSeed;
 
 use super::Fault;
 use super::fault::At;
@@ -48,19 +49,24 @@ fn owners_file(loader: &mut Loader<'_>, name: &str) -> Option<(Arc<OwnerTable>, 
         return Some((Arc::clone(&rules.trust.owners.file), Some(seen.clone())));
     }
     let document = loader.read_path(&At::root("owners_file"), path, TABLE_FILE)?;
-    let OwnersFile(table) = loader.accept(yaml::parse(&document.path, &document.text, Scale::Table))?;
+    // A table that grew as it was read would leave outgrown copies behind, and double the peak.
+    let most_ids = memchr::memchr_iter(b':', document.text.as_bytes()).count().min(document.text.len() / 16);
+    let empty = OwnersFile(OwnerTable::with_capacity(most_ids, document.text.len()));
+    let table = loader.accept(yaml::parse_into(&document.path, &document.text, Scale::Table, empty))?;
     Some((Arc::new(table), loader.files.last().cloned()))
 }
 
 struct OwnersFile(OwnerTable);
 
-impl<'de> Deserialize<'de> for OwnersFile {
-    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let mut table = OwnerTable::default();
+impl<'de> DeserializeSeed<'de> for OwnersFile {
+    type Value = OwnerTable;
+
+    fn deserialize<D: serde::Deserializer<'de>>(self, deserializer: D) -> Result<OwnerTable, D::Error> {
+        let Self(mut table) = self;
         deserializer.deserialize_any(EachEntry::new(|id, tenants: List| {
             table.insert(&id, &tenants.into_strings()).map_err(|cause| format!("`{id}` {cause}"))
         }))?;
-        Ok(Self(table))
+        Ok(table)
     }
 }
 

@@ -1,10 +1,11 @@
 //! YAML within bounds, with faults that name a line and a remedy.
 
 use std::fmt;
+use std::marker::PhantomData;
 use std::path::Path;
 
 use serde::Deserialize;
-use serde::de::{DeserializeOwned, MapAccess, SeqAccess, Visitor};
+use serde::de::{DeserializeOwned, DeserializeSeed, MapAccess, SeqAccess, Visitor};
 use serde_saphyr::{DuplicateKeyPolicy, Error, Spanned};
 
 use super::fault::{At, Fault, suggest};
@@ -20,6 +21,15 @@ pub(super) enum Scale {
 }
 
 pub(super) fn parse<T: DeserializeOwned>(path: &Path, text: &str, scale: Scale) -> Result<T, Fault> {
+    parse_into(path, text, scale, PhantomData)
+}
+
+pub(super) fn parse_into<'de, S: DeserializeSeed<'de>>(
+    path: &Path,
+    text: &'de str,
+    scale: Scale,
+    seed: S,
+) -> Result<S::Value, Fault> {
     let is_content = |line: &str| !line.is_empty() && !line.starts_with('#') && line != "---" && line != "...";
     if !text.lines().map(str::trim).any(is_content) {
         // It may be a file that is about to be written.
@@ -48,7 +58,8 @@ pub(super) fn parse<T: DeserializeOwned>(path: &Path, text: &str, scale: Scale) 
         options.alias_limits.max_total_replayed_events = MOST_REPLAYED_EVENTS + text.len();
         options.duplicate_keys = DuplicateKeyPolicy::PassThrough;
     }
-    serde_saphyr::from_str_with_options(text, options).map_err(|error| explain(path, &error))
+    serde_saphyr::with_deserializer_from_str_with_options(text, options, |yaml| seed.deserialize(yaml))
+        .map_err(|error| explain(path, &error))
 }
 
 fn explain(path: &Path, error: &Error) -> Fault {

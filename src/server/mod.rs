@@ -72,7 +72,7 @@ pub(crate) fn run_to_end<T>(work: impl Future<Output = T>) -> io::Result<T> {
 
 /// Each thread has a runtime of its own, so a request never moves between cores.
 fn runtime() -> io::Result<Runtime> {
-    tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(32).build()
+    tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(32).event_interval(255).build()
 }
 
 /// Starts a thread that runs whatever is spawned on the handle.
