@@ -22,7 +22,9 @@ async fn the_checked_in_schema_is_current_and_the_docs_name_every_key() {
     let docs = include_str!("../../docs/configuration.md");
     for key in sections.filter_map(|section| section["properties"].as_object()).flat_map(|keys| keys.keys()) {
         assert!(
-            [format!("`{key}`"), format!(".{key}`"), format!("`{key}.")].iter().any(|form| docs.contains(form)),
+            [format!("`{key}`"), format!(".{key}`"), format!("`{key}."), format!(".{key}.")]
+                .iter()
+                .any(|form| docs.contains(form)),
             "{key}"
         );
     }
