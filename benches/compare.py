@@ -63,8 +63,9 @@ class Bench:
             samples: dict[str, list[tuple[Outcome, float]]] = {name: [] for name in names}
             for name in [] if is_long else names:
                 self.load(scenario, name, proxies[name], 2)
-            for _ in range(rounds):
-                for name, proxy in proxies.items():
+            for turn in range(rounds):
+                for name in names[turn % len(names) :] + names[: turn % len(names)]:
+                    proxy = proxies[name]
                     before = proxy.cpu_seconds()
                     outcome = self.load(scenario, name, proxy, max(self.seconds, scenario.least_seconds))
                     samples[name].append((outcome, proxy.cpu_seconds() - before))

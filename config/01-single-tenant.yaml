@@ -9,6 +9,7 @@ issuers:
     iss:   # v2 and v1 tokens. The keys are discovered from the first.
       - https://login.microsoftonline.com/aaaaaaaa-aaaa-4aaa-8aaa-aaaaaaaaaaaa/v2.0
       - https://sts.windows.net/aaaaaaaa-aaaa-4aaa-8aaa-aaaaaaaaaaaa/
+    authority: https://login.microsoftonline.com/{tenantid}   # Lets tools find the tenant in a 401.
 
 upstreams:
   api: {url: "http://127.0.0.1:8080"}

@@ -1,5 +1,5 @@
 # tenantgate as a native sidecar, for Kubernetes 1.30 or later. Replace the two images, the tenant and
-# the audience, and create the certificate's secret:
+# the audience. Apply it, then create the certificate's secret, for which the pods wait:
 #   kubectl -n orders create secret tls orders-tls --cert=cert.pem --key=key.pem
 apiVersion: v1
 kind: Namespace
@@ -31,6 +31,7 @@ data:
       app: {url: "http://127.0.0.1:8080"}
     routes:
       # The kubelet cannot reach the application itself, so its probe comes through here.
+      # A path is a prefix: everything below /healthz is public too.
       - {name: health, path: /healthz, methods: GET, upstream: app, public: true}
       - name: orders
         upstream: app

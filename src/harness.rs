@@ -48,5 +48,5 @@ pub fn count_keys(text: &str) -> usize {
 pub fn rewrite_paging(target: &http::uri::PathAndQuery) -> Option<String> {
     crate::proxy::federate::Query::parse(target, &Default::default())
         .ok()
-        .map(|query| query.for_next_page(&query.cursor.clone().unwrap_or_default()))
+        .map(|query| query.for_next_page(&query.cursor.clone().unwrap_or_else(|| query.first_cursor())))
 }

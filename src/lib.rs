@@ -9,6 +9,7 @@ mod auth;
 mod cli;
 mod config;
 mod demo;
+mod descriptors;
 mod error;
 #[doc(hidden)]
 pub mod harness;

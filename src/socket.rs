@@ -17,13 +17,29 @@ pub(crate) struct Socket {
     stream: TcpStream,
     /// Usually empty, so an idle connection holds no buffer.
     unread: Bytes,
+    is_backend: bool,
 }
 
 impl Socket {
     pub(crate) fn new(stream: TcpStream) -> Self {
         // It fails only for a connection that is already gone.
         let _ = stream.set_nodelay(true);
-        Self { stream, unread: Bytes::new() }
+        Self { stream, unread: Bytes::new(), is_backend: false }
+    }
+
+    pub(crate) fn to_backend(stream: TcpStream) -> Self {
+        Self { is_backend: true, ..Self::new(stream) }
+    }
+
+    /// A backend may answer and close during an upload. hyper would give up at the failed write,
+    /// so the bytes are dropped instead, and the next read finds the answer or the end.
+    fn forgive(&self, outcome: io::Result<usize>, slices: &[IoSlice<'_>]) -> io::Result<usize> {
+        match outcome.as_ref().map_err(io::Error::kind) {
+            Err(io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset) if self.is_backend => {
+                Ok(slices.iter().map(|slice| slice.len()).sum())
+            }
+            _ => outcome,
+        }
     }
 
     pub(crate) fn into_stream(self) -> TcpStream {
@@ -62,8 +78,8 @@ impl AsyncRead for Socket {
 }
 
 impl AsyncWrite for Socket {
-    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(context, bytes)
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
     }
 
     /// `send` skips the file layer that `writev` goes through.
@@ -72,10 +88,11 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        match slices {
-            [only] => self.poll_write(context, only),
+        let outcome = ready!(match slices {
+            [only] => Pin::new(&mut self.stream).poll_write(context, only),
             _ => Pin::new(&mut self.stream).poll_write_vectored(context, slices),
-        }
+        });
+        Poll::Ready(self.forgive(outcome, slices))
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -130,7 +130,8 @@ def haproxy(setup: Setup) -> Process:
         http-request return status 401 unless {{ var(txn.jwt),jwt_payload_query('$.iss') -m str {iss} }}
         http-request return status 401 unless {{ var(txn.jwt),jwt_payload_query('$.aud') -m str {AUDIENCE} }}
         http-request return status 401 unless {{ var(txn.jwt),jwt_payload_query('$.exp','int'),sub(txn.now) gt 0 }}
-        http-request return status 401 unless {{ var(txn.jwt),jwt_verify("RS256","{folder}/public.pem") 1 }}"""
+        http-request return status 401 unless {{ var(txn.jwt),jwt_verify("RS256","{folder}/public.pem") 1 }}
+        http-request del-header {f"x-auxiliary-{place}" if place else "authorization"}"""
         for place, iss in enumerate(setup.issuers)
     )
     config = folder / f"haproxy-{port}.cfg"
@@ -161,7 +162,11 @@ def nginx_without_auth(setup: Setup) -> Process:
             listen 127.0.0.1:{port} ssl http2 backlog=16384;
             ssl_certificate {folder}/cert.pem; ssl_certificate_key {folder}/key.pem; ssl_protocols TLSv1.3;
             access_log {f"{folder}/nginx-access.log combined buffer=64k" if setup.access_log else "off"};
-            location / {{ proxy_pass http://api; proxy_http_version 1.1; proxy_set_header Connection ""; }}
+            client_header_buffer_size 8k;
+            location / {{
+                proxy_pass http://api; proxy_http_version 1.1; proxy_set_header Connection "";
+                proxy_set_header Authorization ""; proxy_set_header x-ms-authorization-auxiliary "";
+            }}
         }}"""
     return nginx(folder, port, http, setup.cores, setup.workers)
 

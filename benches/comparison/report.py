@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from comparison.proxies import ENVOY, HAPROXY, NGINX, US
+from comparison.proxies import ENVOY, HAPROXY, NGINX, NO_CACHE, US
 from comparison.scenarios import ALL, Scenario
 
 
@@ -40,7 +40,8 @@ def verdicts(results: Results) -> str:
     rows = []
     for scenario, row in results.items():
         if (target := scenario.target) and {ENVOY, HAPROXY} <= row.keys():
-            ours, peak = row[US].per_cpu_second, row[US].peak_mib
+            # Our cache keeps a part of even a long rotation, so the figure without it counts if it is lower.
+            ours, peak = min(row[US].per_cpu_second, row.get(NO_CACHE, row[US]).per_cpu_second), row[US].peak_mib
             ratio = ours / max(row[ENVOY].per_cpu_second, row[HAPROXY].per_cpu_second)
             to_nginx = ours / row[NGINX].per_cpu_second if NGINX in row else None
             rows.append(
@@ -56,12 +57,12 @@ def verdicts(results: Results) -> str:
 
 def variants(results: Results) -> str:
     rows = [
-        [scenario.title, name, f"{figures.per_cpu_second:,.0f}", f"{figures.cache_hits:.0%}"]
+        [scenario.title, name, f"{figures.per_cpu_second / row[US].per_cpu_second:.2f}", f"{figures.cache_hits:.0%}"]
         for scenario, row in results.items()
         for name, figures in row.items()
         if figures.cache_hits is not None and row.keys() - set(ALL)
     ]
-    return table(["Scenario", "Setup", "Requests per CPU second", "Cache hits"], rows)
+    return table(["Scenario", "Setup", "Times the usual setup", "Cache hits"], rows)
 
 
 def tables(results: Results) -> str:

@@ -76,3 +76,16 @@ tests:
           - exp_labels: {severity: warning, instance: a}
             exp_annotations:
               summary: "The certificate of a expires within 14 days."
+
+  - interval: 1m
+    input_series:
+      - {series: 'tenantgate_provider_responses_total{job="g", provider="V/P", status="504"}', values: 0x10 10+10x20}
+      - {series: 'tenantgate_provider_responses_total{job="g", provider="V/P", status="200"}', values: 0+100x30}
+    alert_rule_test:
+      - {alertname: TenantgateProviderErrors, eval_time: 10m, exp_alerts: []}
+      - alertname: TenantgateProviderErrors
+        eval_time: 28m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: g, provider: V/P}
+            exp_annotations:
+              summary: "Provider V/P fails over 5% of requests, so callers get partial results."

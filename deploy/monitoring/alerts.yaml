@@ -20,6 +20,15 @@ groups:
         annotations:
           summary: "Over 1% of the requests on route {{ $labels.route }} get no answer from the backend."
 
+      - alert: TenantgateProviderErrors
+        expr: |-
+          sum by (job, provider) (rate(tenantgate_provider_responses_total{status=~"5.."}[5m]))
+          / sum by (job, provider) (rate(tenantgate_provider_responses_total[5m])) > 0.05
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Provider {{ $labels.provider }} fails over 5% of requests, so callers get partial results."
+
       - alert: TenantgateKeysStale
         expr: tenantgate_key_age_seconds > 7200
         for: 10m

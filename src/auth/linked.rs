@@ -116,7 +116,10 @@ impl Linked {
     fn scan_list(&self, value: &str, visit: Visit<'_>) -> Result<(), Refusal> {
         visit(&self.owner_key(value.split(',').next().unwrap_or_default())?)?;
         if value.contains(',') {
-            for item in value.split(',').skip(1).filter(|item| item.contains(['/', '\\', '%'])) {
+            // A bare word is only part of a name, unless `resource` would take it for an id.
+            let may_be_an_id =
+                |item: &&str| item.contains(['/', '\\', '%']) || self.owner_key(item.trim_ascii()).is_ok();
+            for item in value.split(',').skip(1).filter(may_be_an_id) {
                 visit(&self.owner_key(item.trim_ascii())?)?;
             }
             visit(&self.owner_key(value)?)?;

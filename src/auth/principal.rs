@@ -55,12 +55,13 @@ pub(super) fn check_same(
     if !std::ptr::eq(*first_issuer, *second_issuer) && principal_claims.is_none() {
         return Err("The tokens are from different issuer entries that do not both set principal_claim");
     }
-    let shared_client = entra_client(first).filter(|own| entra_client(second) == Some(own));
+    let shared_app = entra_client(first).filter(|own| entra_client(second) == Some(own));
     match (is_app_only(first), is_app_only(second)) {
-        (true, true) => return shared_client.map(drop).ok_or("The tokens were issued to different applications"),
+        (true, true) => return shared_app.map(drop).ok_or("The tokens were issued to different applications"),
         (false, false) => {}
         _ => return Err("One token is app-only and the other is a user's"),
     }
+    let shared_client = client(first).filter(|own| client(second) == Some(own));
     if shared_client.is_some_and(|client| trusted_clients.iter().any(|trusted| trusted.eq_ignore_ascii_case(client))) {
         return Ok(());
     }

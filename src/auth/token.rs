@@ -87,7 +87,8 @@ impl Decision<'_> {
         } else {
             (None, None)
         };
-        let (token, parts) = Jws::parse(plaintext.as_deref().map_or(compact, str::trim_ascii)).map_err(unread)?;
+        let (token, parts) = Jws::parse(plaintext.as_deref().map_or(compact, str::trim_ascii))
+            .map_err(|refusal| unread(conceal(refusal, opened_by.is_some())))?;
         let token = Arc::new(token);
         trace.saw(slot, &token, &parts);
         let claims = &token.claims;

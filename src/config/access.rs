@@ -131,6 +131,9 @@ fn tenant_rule(loader: &mut Loader<'_>, at: &At, list: Option<List>, path: &Path
         return TenantRule { listed: Tenants::Any, captures: Vec::new() };
     }
     let (captures, ids): (Vec<_>, Vec<_>) = items.into_iter().partition(|item| item.starts_with('{'));
+    if !captures.is_empty() && ids == ["*"] {
+        loader.fault(at, "\"*\" admits every tenant, so the capture beside it does nothing", "keep one of them");
+    }
     TenantRule {
         listed: issuers::tenants(loader, at, ids),
         captures: captures.iter().filter_map(|text| capture(loader, at, text, path)).collect(),
@@ -193,6 +196,17 @@ fn linked(loader: &mut Loader<'_>, at: &At, entry: file::Linked) -> Option<Linke
     let (body, query, headers) = (entry.body.into_strings(), entry.query.into_strings(), entry.headers.into_strings());
     if body.is_empty() && query.is_empty() && headers.is_empty() {
         loader.fault(at, "`linked` names no place to look", "add `body`, `query` or `headers`");
+    }
+    for (key, names) in [("body", &body), ("query", &query), ("headers", &headers)] {
+        let is_one_name =
+            |name: &str| !name.contains([',', ';', ' ']) && (key != "headers" || name.parse::<HeaderName>().is_ok());
+        for name in names.iter().filter(|name| !is_one_name(name)) {
+            loader.fault(
+                &at.join(key),
+                format!("`{name}` is not one name, so nothing would be checked"),
+                "write several as a list, such as [a, b]",
+            );
+        }
     }
     let body_path = |text: &String| {
         let remedy = "join names with dots, and write [*] for each item of a list: properties.interfaces[*].id";

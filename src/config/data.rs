@@ -15,6 +15,7 @@ use super::yaml::{self, Outline, Scale};
 use crate::auth::{HmacCredential, HmacKeys, OwnerTable, Owners, Revoked};
 use crate::jose::decode_any_base64;
 use crate::route::HostPattern;
+use crate::text::quote;
 
 pub(super) fn owners(
     loader: &mut Loader<'_>,
@@ -88,6 +89,18 @@ pub(super) fn revocations(loader: &mut Loader<'_>, name: Option<&str>) -> Option
     let ending =
         loader.accept(document.check_whole(earlier.and_then(|snapshot| snapshot.revocations.ending.as_ref())))?;
     let file: RevokedFile = loader.accept(yaml::parse(&document.path, &document.text, Scale::Table))?;
+    if let Some(ids) = file.tokens.0.iter().find(|id| id.contains([',', ' '])) {
+        let line = (1..)
+            .zip(document.text.lines())
+            .find(|(_, line)| ids.split([',', ' ']).next().is_some_and(|first| line.contains(first)));
+        let cause = format!("{} is not one token id, so it would revoke nothing", quote(ids));
+        return loader.accept(Err(Fault::new(
+            &document.path,
+            line.map(|(number, _)| number),
+            cause,
+            "write a list: tokens: [a, b]",
+        )));
+    }
     let mut list = Revoked::default();
     file.tokens.0.iter().for_each(|id| list.add_token(id));
     file.subjects.0.iter().for_each(|(id, before)| list.add_subject(id, before.0));

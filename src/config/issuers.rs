@@ -36,6 +36,18 @@ fn issuer(loader: &mut Loader<'_>, name: String, entry: file::Issuer) -> Option<
             "an iss is exact, but for {tenantid} in lower case",
         );
     }
+    let for_fetching = [
+        ("ca_file", entry.ca_file.is_some()),
+        ("allow_http", entry.allow_http),
+        ("refresh", entry.refresh.is_some()),
+        ("refetch_cooldown", entry.refetch_cooldown.is_some()),
+        ("max_stale", entry.max_stale.is_some()),
+    ];
+    for (key, _) in
+        for_fetching.iter().filter(|(_, is_set)| *is_set && (entry.keys_file.is_some() || entry.secret_file.is_some()))
+    {
+        loader.warn(&at.join(key), format!("`{key}` does nothing, since issuer `{name}` fetches no keys"), "remove it");
+    }
     let keys = keys(loader, &at, &name, &entry, &patterns);
 
     let algorithms = entry.algorithms.map(|list| list.0);

@@ -53,7 +53,7 @@ impl Reloader {
             while woken.recv_timeout(POLL) != Err(RecvTimeoutError::Disconnected) {
                 if is_forced.swap(false, Ordering::Relaxed) && !reloading.reload_if_settled(true) {
                     is_forced.store(true, Ordering::Relaxed);
-                } else if reloading.files.iter().any(|file| file.stamp != Stamp::of(&file.path)) {
+                } else if reloading.files.iter().any(SeenFile::needs_reading) {
                     reloading.reload_if_settled(false);
                 } else {
                     // Something else in a watched folder is busy, such as a log.

@@ -87,6 +87,13 @@ pub(crate) struct SeenFile {
     pub(super) digest: Option<Digest>,
 }
 
+impl SeenFile {
+    /// A file that exists but could not be read is tried again, since the cause may have passed.
+    pub(super) fn needs_reading(&self) -> bool {
+        self.stamp != Stamp::of(&self.path) || (self.stamp.is_some() && self.digest.is_none())
+    }
+}
+
 /// What is kept of a good version of a file, to recognise a later one that was cut short.
 pub(super) struct Ending {
     has_end_marker: bool,

@@ -20,7 +20,7 @@ pub(super) struct FolderWatch {
     writes: Arc<Writes>,
 }
 
-/// For each file of interest, its last write by someone who has not closed it since.
+/// For each file of interest, the first write by someone who has not closed it since.
 #[derive(Default)]
 struct Writes(Mutex<HashMap<PathBuf, Option<Instant>>>);
 
@@ -81,7 +81,7 @@ impl Writes {
         let mut writes = self.lock();
         for path in &event.paths {
             if let Some(last) = writes.get_mut(path) {
-                *last = written;
+                *last = written.map(|now| last.unwrap_or(now));
             }
         }
     }

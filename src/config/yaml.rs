@@ -58,11 +58,26 @@ pub(super) fn parse_into<'de, S: DeserializeSeed<'de>>(
         options.alias_limits.max_total_replayed_events = MOST_REPLAYED_EVENTS + text.len();
         options.duplicate_keys = DuplicateKeyPolicy::PassThrough;
     }
-    serde_saphyr::with_deserializer_from_str_with_options(text, options, |yaml| seed.deserialize(yaml))
-        .map_err(|error| explain(path, &error))
+    serde_saphyr::with_deserializer_from_str_with_options(text, options, |yaml| seed.deserialize(yaml)).map_err(
+        |error| {
+            let fault = explain(path, &error);
+            // It looks like a space, and comes with text that is copied from a web page.
+            let nearby = (1..).zip(text.lines()).take_while(|(number, _)| Some(*number) <= fault.line);
+            match nearby.filter(|(number, line)| Some(number + 1) >= fault.line && line.contains('\u{a0}')).last() {
+                Some((number, _)) => Fault::new(
+                    path,
+                    Some(number),
+                    "the line has a no-break space (U+00A0)",
+                    "replace it with a plain space",
+                ),
+                None => fault,
+            }
+        },
+    )
 }
 
 fn explain(path: &Path, error: &Error) -> Fault {
+    let line = Some(error.location().map_or(1, |location| location.line().max(1)));
     let (cause, remedy) = match error.original_error() {
         Error::SerdeUnknownField { field, expected, .. } => {
             (format!("unknown key `{field}`"), suggest(field, expected.iter().copied()))
@@ -84,12 +99,20 @@ fn explain(path: &Path, error: &Error) -> Fault {
         ),
         other => {
             let text = other.render_with_formatter(&serde_saphyr::UserMessageFormatter);
+            if text.contains("unit value") {
+                return Fault::new(
+                    path,
+                    line,
+                    "a key has no value",
+                    "give it a value or remove it; write [] or {} for none",
+                );
+            }
             let remedy =
                 "check the value's type and the indentation (spaces only), and quote values that begin with * or {";
             (text.split(" at line ").next().unwrap_or_default().to_owned(), remedy.into())
         }
     };
-    Fault::new(path, Some(error.location().map_or(1, |location| location.line().max(1))), cause, remedy)
+    Fault::new(path, line, cause, remedy)
 }
 
 /// A document's keys and their lines, for faults that are found after parsing.

@@ -4,11 +4,12 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http::HeaderMap;
 use http_body::{Body, Frame, SizeHint};
+use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use tokio::time::Sleep;
 
@@ -16,6 +17,8 @@ use super::pool::Lease;
 use super::{Exchange, Reserved};
 use crate::error::{Code, Refusal, chain};
 use crate::telemetry::metrics;
+
+const LONGEST_DISCARD: Duration = Duration::from_secs(2);
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum BodyError {
@@ -90,16 +93,30 @@ pub(crate) struct Upload {
     reserved: Option<Arc<Reserved>>,
     /// The client is not asked for its body before this is ready.
     go_ahead: Option<Pin<Box<dyn Future<Output = ()> + Send + Sync>>>,
+    /// What is unread at the end is read and dropped, or the client could lose its response to a reset.
+    discards_rest: bool,
 }
 
 impl Upload {
-    pub(crate) fn new(body: Incoming, exchange: Arc<Exchange>, reserved: &Arc<Reserved>) -> Self {
+    pub(crate) fn new(body: Incoming, exchange: Arc<Exchange>, reserved: &Arc<Reserved>, discards_rest: bool) -> Self {
         let flow = Flow::new(Bytes::new(), Some(body), exchange);
-        Self { reserved: (!flow.has_ended()).then(|| Arc::clone(reserved)), flow, trailers: None, go_ahead: None }
+        Self {
+            reserved: (!flow.has_ended()).then(|| Arc::clone(reserved)),
+            flow,
+            trailers: None,
+            go_ahead: None,
+            discards_rest,
+        }
     }
 
     pub(super) fn whole(bytes: Bytes, exchange: Arc<Exchange>) -> Self {
-        Self { flow: Flow::new(bytes, None, exchange), trailers: None, reserved: None, go_ahead: None }
+        Self {
+            flow: Flow::new(bytes, None, exchange),
+            trailers: None,
+            reserved: None,
+            go_ahead: None,
+            discards_rest: false,
+        }
     }
 
     pub(super) fn exchange(&self) -> &Arc<Exchange> {
@@ -112,10 +129,9 @@ impl Upload {
 
     /// A copy, if all of the body is at hand.
     pub(super) fn try_clone(&self) -> Option<Self> {
-        Some(Self {
-            trailers: self.trailers.clone(),
-            ..Self::whole(self.at_hand_if_whole()?, Arc::clone(self.exchange()))
-        })
+        let mut copy = Self::whole(self.at_hand_if_whole()?, Arc::clone(self.exchange()));
+        copy.trailers.clone_from(&self.trailers);
+        Some(copy)
     }
 
     /// Returns what was read ahead to the front of the body.
@@ -126,6 +142,20 @@ impl Upload {
 
     pub(super) fn hold_until(&mut self, go_ahead: impl Future<Output = ()> + Send + Sync + 'static) {
         self.go_ahead = Some(Box::pin(go_ahead));
+    }
+}
+
+impl Drop for Upload {
+    fn drop(&mut self) {
+        if let Some(mut rest) = self.flow.rest.take().filter(|_| self.discards_rest)
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            let exchange = Arc::clone(self.exchange());
+            runtime.spawn(tokio::time::timeout(LONGEST_DISCARD, async move {
+                while let Some(Ok(_)) = rest.frame().await {}
+                drop(exchange);
+            }));
+        }
     }
 }
 

@@ -14,6 +14,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use super::Upload;
+use crate::descriptors::Descriptor;
 use crate::socket::Socket;
 
 /// For the name look-up, TCP and TLS together.
@@ -65,12 +66,14 @@ impl Dialer {
     }
 
     pub(super) async fn http1(&self) -> io::Result<http1::SendRequest<Upload>> {
+        let descriptor = descriptor()?;
         let (sender, connection) = http1::handshake(self.connect(false).await?).await.map_err(io::Error::other)?;
-        tokio::spawn(connection.with_upgrades());
+        tokio::spawn(async move { drop((connection.with_upgrades().await, descriptor)) });
         Ok(sender)
     }
 
     pub(super) async fn http2(&self) -> io::Result<http2::SendRequest<Upload>> {
+        let descriptor = descriptor()?;
         let mut builder = http2::Builder::new(TokioExecutor::new());
         // With a hundred such streams' worth, readers that stall cannot block the others.
         builder
@@ -78,14 +81,14 @@ impl Dialer {
             .initial_connection_window_size(50 << 20)
             .max_header_list_size(LARGEST_RESPONSE_HEAD);
         let (sender, connection) = builder.handshake(self.connect(true).await?).await.map_err(io::Error::other)?;
-        tokio::spawn(connection);
+        tokio::spawn(async move { drop((connection.await, descriptor)) });
         Ok(sender)
     }
 
     async fn connect(&self, is_http2: bool) -> io::Result<TokioIo<Box<dyn Stream>>> {
         let connect = async {
             let stream: Box<dyn Stream> = match &self.address {
-                Address::Tcp(host, port) => Box::new(Socket::new(connect_tcp(host, *port).await?)),
+                Address::Tcp(host, port) => Box::new(Socket::to_backend(connect_tcp(host, *port).await?)),
                 Address::Unix(path) => Box::new(UnixStream::connect(path).await?),
             };
             Ok(TokioIo::new(match &self.tls {
@@ -97,6 +100,11 @@ impl Dialer {
         };
         timeout(CONNECT_TIMEOUT, connect).await?
     }
+}
+
+fn descriptor() -> io::Result<Descriptor> {
+    Descriptor::take_leaving(0)
+        .ok_or_else(|| io::Error::other("no file descriptor is left; raise the limit on open files"))
 }
 
 /// Looks the name up for every new connection, so that a change takes effect.

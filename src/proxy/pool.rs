@@ -99,6 +99,11 @@ impl Pool {
         Ok(lease)
     }
 
+    /// A connection that has gone silent looks open. Its streams go on, but it gets no more.
+    pub(super) fn retire_shared(&self) {
+        lock(&self.shared).clear();
+    }
+
     fn is_young(&self, opened: Instant) -> bool {
         self.life.is_none_or(|life| opened.elapsed() < life)
     }

@@ -94,7 +94,8 @@ impl Upstream {
         may_repeat: bool,
     ) -> Result<(Response<Incoming>, Lease), Refusal> {
         let exchange: Arc<Exchange> = Arc::clone(body.exchange());
-        let mut attempts = pin!(self.attempt(head, body, &self.pools[worker % self.pools.len()], may_repeat));
+        let pool = &self.pools[worker % self.pools.len()];
+        let mut attempts = pin!(self.attempt(head, body, pool, may_repeat));
         let mut deadline = Instant::now() + self.settings.timeout;
         loop {
             if let Ok(outcome) = tokio::time::timeout_at(deadline.into(), &mut attempts).await {
@@ -104,6 +105,7 @@ impl Upstream {
             deadline = if exchange.awaits_client.load(Relaxed) { now } else { exchange.last_progress() }
                 + self.settings.timeout;
             if deadline <= now {
+                pool.retire_shared();
                 return Err(
                     Refusal::from(Code::UpstreamTimeout).caused_by(format_args!("upstream {}", self.settings.name))
                 );

@@ -41,7 +41,7 @@ impl Gateway {
         let gateway = Self {
             decryptor: Decryptor::new(snapshot.rules.listener.workers),
             unrouted: RouteMetrics::new(NO_ROUTE),
-            slots: Arc::new(Slots::new(snapshot.rules.limits.connections)),
+            slots: Arc::new(Slots::new(snapshot.rules.limits.connections, snapshot.rules.listener.workers)),
             draining: false.into(),
             key_runtime,
             fixed: fixed_settings(&snapshot),

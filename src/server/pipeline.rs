@@ -24,6 +24,8 @@ use crate::text::unix_now;
 
 /// HTTP/1.1 is held to hyper's 100.
 const MOST_HEADERS: usize = 1000;
+/// To keep an HTTP/1.1 connection, a refused body of up to this size is read and dropped.
+const LARGEST_DISCARDED: u64 = 256 << 10;
 
 /// The request counts as in flight from now, though its future may be polled later.
 pub(super) fn begin(
@@ -68,35 +70,45 @@ async fn handle(
     let snapshot = client.gateway.snapshot();
     let (head, body) = request.into_parts();
     let mut exit = Exit::new(&client, &snapshot.rules, &head, exchange.last_progress());
-    let is_http1 = head.version != Version::HTTP_2;
+    let version = head.version;
+    let is_short = body
+        .size_hint()
+        .exact()
+        .is_some_and(|size| size <= LARGEST_DISCARDED && (size == 0 || !head.headers.contains_key(header::EXPECT)));
+    let body =
+        Upload::new(body, Arc::clone(&exchange), &snapshot.rules.reserved, is_short || version == Version::HTTP_2);
     let found = match client.is_over_limit {
-        true => Err(Code::Overloaded.because("The open connections exceed limits.connections")),
+        true => {
+            Err(Code::Overloaded.because("The open connections exceed limits.connections, or the limit on open files"))
+        }
         false => find_route(&snapshot.rules, &head),
     };
-    // After a refused framing, what follows on the connection cannot be trusted to be a request.
-    let must_close = client.is_over_limit || (found.is_err() && head.headers.contains_key(header::TRANSFER_ENCODING));
-    let mut response = match found {
-        Err(refusal) => exit
-            .refuse(Style::Oauth, &refusal, &Hints::default())
-            .map(|body| Download::whole(body, Arc::clone(&exchange))),
+    let (mut response, is_refused) = match found {
+        Err(refusal) => (
+            exit.refuse(Style::Oauth, &refusal, &Hints::default())
+                .map(|body| Download::whole(body, Arc::clone(&exchange))),
+            true,
+        ),
         Ok((route, target)) => {
             exit.route = Some(route);
             let origin = route.cors.as_ref().and_then(|cors| cors.allowed_origin(&head.headers));
-            let body = Upload::new(body, Arc::clone(&exchange), &snapshot.rules.reserved);
             let routed = Routed { client: &client, snapshot: &snapshot, route, target: &target, exchange: &exchange };
-            let mut response = match routed.answer(head, body, &mut exit).await {
-                Ok(response) => response,
-                Err(refusal) => routed.local(exit.refuse(route.style, &refusal, &routed.hints(&refusal))),
+            let (mut response, is_refused) = match routed.answer(head, body, &mut exit).await {
+                Ok(response) => (response, false),
+                Err(refusal) => (routed.local(exit.refuse(route.style, &refusal, &routed.hints(&refusal))), true),
             };
             if let Some(cors) = &route.cors {
                 cors.decorate(origin, response.headers_mut());
             }
-            response
+            (response, is_refused)
         }
     };
     exchange.note_answered();
-    if is_http1 && (must_close || client.gateway.is_draining()) && response.status() != StatusCode::SWITCHING_PROTOCOLS
-    {
+    let is_last = client.is_over_limit
+        || client.gateway.is_draining()
+        || (is_refused && !is_short)
+        || (version == Version::HTTP_10 && response.body().size_hint().exact().is_none());
+    if is_last && version != Version::HTTP_2 && response.status() != StatusCode::SWITCHING_PROTOCOLS {
         response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
     }
     Ok(response)
@@ -171,7 +183,11 @@ impl Routed<'_> {
         };
         let tenant = policy.expected_tenant(self.target, &self.snapshot.rules.trust.owners);
         Hints {
-            authority: policy.issuers.iter().find_map(|issuer| issuer.authority_for(tenant)),
+            authority: policy
+                .issuers
+                .iter()
+                .filter(|issuer| tenant.is_none() || issuer.tenants.allows(tenant))
+                .find_map(|issuer| issuer.authority_for(tenant)),
             resource: policy.resource(self.target.host.as_sent()),
             tenant,
             scopes: &policy.scopes,

@@ -21,6 +21,8 @@ use crate::error::{Code, Refusal};
 use crate::proxy::Activity;
 use crate::socket::Socket;
 
+const FRAME_TYPE: usize = 3;
+const DATA_FRAME: u8 = 0;
 const LINGER_SILENCE: Duration = Duration::from_secs(1);
 const LINGER_TOTAL: Duration = Duration::from_secs(5);
 
@@ -133,7 +135,12 @@ impl AsyncWrite for Wire {
     ) -> Poll<io::Result<usize>> {
         let wire = self.get_mut();
         if wire.client.observed.is_http2() {
-            return on_stream!(wire, poll_write_vectored(context, slices));
+            let written = ready!(on_stream!(wire, poll_write_vectored(context, slices)));
+            // A slow reader takes the tail of a body after the body has ended. Pings are no progress.
+            if slices.first().and_then(|frame| frame.get(FRAME_TYPE)) == Some(&DATA_FRAME) {
+                wire.client.activity.note_progress();
+            }
+            return Poll::Ready(written);
         }
         if wire.replacement.is_none()
             && let Some(refusal) = slices.first().and_then(|first| wire.refusal_in_place_of(first))

@@ -32,6 +32,8 @@ async fn a_fault_gives_its_file_line_cause_and_remedy() {
         ("listen: {address: '127.0.0.1:0'}", "has no `tls`"),
         ("owners_file: absent.yaml", "config.yaml:1: cannot read absent.yaml"),
         ("routes: [{upstream: api}]", "neither `auth` nor `public`"),
+        (&route_with("linked: {query: 'a, b'}"), "is not one name"),
+        (&route_with("linked: {headers: 'x-a:'}"), "is not one name"),
         (&route_with("roles: []"), "`roles` is an empty list"),
         (&route_with("auxiliary: {max: 4}"), "max <= 3"),
         (&route_with("owner: '{subscription}'"), "is not a capture"),

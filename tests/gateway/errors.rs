@@ -40,6 +40,24 @@ async fn the_oauth_style_names_the_tenant_and_resource() {
 }
 
 #[tokio::test]
+async fn the_challenge_names_an_issuer_that_may_speak_for_the_tenant() {
+    let entry = |name: &str, tenant: &str| {
+        format!("{name}: {{iss: {name}, keys_file: keys.json, tenants: {tenant}, authority: 'https://{name}'}}")
+    };
+    let gateway = Gateway::start(&format!(
+        "issuers: {{{}, {}}}\n{}",
+        entry("partner", B),
+        entry("own", A),
+        route_with("issuers: [partner, own]")
+    ))
+    .await;
+    assert_has(
+        gateway.get("/").refused(401, "token_missing").await.header("www-authenticate"),
+        r#"authorization_uri="https://own""#,
+    );
+}
+
+#[tokio::test]
 async fn an_expired_auxiliary_token_is_named_by_position_client_and_tenant() {
     for style in ["oauth", "arm"] {
         let gateway = styled(style).await;

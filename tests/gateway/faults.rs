@@ -12,6 +12,16 @@ async fn with_raw_backend() -> (Gateway, TcpListener) {
     (Gateway::start(&format!("upstreams: {{api: {{url: 'http://127.0.0.1:{port}'}}}}\n{PUBLIC}")).await, listener)
 }
 
+async fn with_descriptors(limit: usize) -> Gateway {
+    let site = Site::new().await;
+    site.configure(PUBLIC);
+    let mut limited = command("sh");
+    limited
+        .args(["-c", &format!(r#"ulimit -n {limit} && exec "$0" serve --config "$1""#), BINARY])
+        .arg(site.path("config.yaml"));
+    site.launch(limited).await
+}
+
 #[tokio::test]
 async fn a_backend_that_is_down_is_502_and_one_that_is_slow_is_504() {
     let (_socket, port) = closed_port();
@@ -86,6 +96,62 @@ async fn an_upload_that_is_cut_never_looks_whole_to_the_backend() {
 }
 
 #[tokio::test]
+async fn a_backends_early_answer_to_an_upload_arrives() {
+    let (gateway, listener) = with_raw_backend().await;
+    for _ in 0..10 {
+        let backend = async {
+            accept_head(&listener)
+                .await
+                .0
+                .write_all(b"HTTP/1.1 413 Too Large\r\ncontent-length: 0\r\n\r\n")
+                .await
+                .unwrap()
+        };
+        let (reply, ()) =
+            tokio::join!(gateway.call("POST", "/").http2(true).body(whole(vec![0; 5 << 20])).send(), backend);
+        assert_eq!(reply.status, 413);
+    }
+}
+
+#[tokio::test]
+async fn a_refused_upload_keeps_its_connection_or_says_that_it_closes() {
+    let gateway = Gateway::start("").await;
+    let mut connection = gateway.connect(false).await;
+    for _ in 0..5 {
+        let reply = gateway.call("POST", "/").body(whole(vec![0; 100_000])).send_on(&mut connection).await;
+        assert_eq!((reply.status, reply.header("connection")), (401, ""));
+    }
+    let answer = gateway.raw("POST / HTTP/1.1\r\nhost: localhost\r\ncontent-length: 9000000\r\n\r\n").await;
+    assert!(answer.contains("connection: close") && gateway.backend.count() == 0, "{answer}");
+}
+
+#[tokio::test]
+async fn an_http2_backend_connection_that_times_out_is_not_used_again() {
+    let (listener, port) = raw_listener().await;
+    let gateway = Gateway::start(&format!(
+        "upstreams: {{api: {{url: 'http://127.0.0.1:{port}', protocol: http2, timeout: 300ms}}}}\n{PUBLIC}"
+    ))
+    .await;
+    let (mut connection, mut silent) = (gateway.connect(false).await, Vec::new());
+    for _ in 0..2 {
+        assert_eq!(gateway.get("/").send_on(&mut connection).await.status, 504);
+        silent.push(soon(listener.accept()).await.unwrap());
+    }
+}
+
+#[tokio::test]
+async fn backend_connections_leave_descriptors_for_admin_and_reloads() {
+    let gateway = with_descriptors(256).await;
+    gateway.backend.hang();
+    let Connection::Http2(sender) = gateway.connect(true).await else { unreachable!() };
+    let calls =
+        (0..190).map(|_| Box::pin(async { gateway.get("/").send_on(&mut Connection::Http2(sender.clone())).await }));
+    let (first, _, _waiting) = futures_util::future::select_all(calls).await;
+    assert_eq!((first.status, gateway.admin_status("/healthz").await), (502, 200));
+    gateway.reconfigure("").await;
+}
+
+#[tokio::test]
 async fn when_a_kept_connection_closes_only_an_idempotent_request_is_sent_again() {
     let (gateway, listener) = with_raw_backend().await;
     let mut connection = gateway.connect(false).await;
@@ -114,21 +180,19 @@ async fn when_a_kept_connection_closes_only_an_idempotent_request_is_sent_again(
 }
 
 #[tokio::test]
-async fn running_out_of_file_descriptors_is_survived() {
-    let site = Site::new().await;
-    site.configure(PUBLIC);
-    let mut limited = command("sh");
-    limited.args(["-c", r#"ulimit -n 64 && exec "$0" serve --config "$1""#, BINARY]).arg(site.path("config.yaml"));
-    let gateway = site.launch(limited).await;
+async fn running_out_of_file_descriptors_is_survived_and_a_reload_that_it_spoilt_is_repeated() {
+    let gateway = with_descriptors(64).await;
     let mut held = Vec::new();
     for _ in 0..100 {
         held.push(TcpStream::connect(("127.0.0.1", gateway.port)).await.unwrap());
     }
     gateway.process.logged("cannot accept").await;
-    sleep(Duration::from_millis(500)).await;
+    gateway.configure("");
+    gateway.process.logged("config not reloaded").await;
     drop(held);
+    gateway.process.logged("config reloaded").await;
     eventually("the connections close", async || gateway.metric("open_connections").await == 0.0).await;
-    gateway.get("/").admitted().await;
+    gateway.get("/").refused(401, "token_missing").await;
     // A busy loop would count many thousands.
     assert!((1.0..1000.0).contains(&gateway.metric("connections_dropped_total reason=\"accept_error\"").await));
 }

@@ -20,6 +20,7 @@ struct Federated {
 enum Paging {
     Ignores,
     TopAndSkip,
+    TopAlone,
     /// Pages of this size with links, until `$top` is used up.
     LinksWithinTop(usize),
     /// Pages of at most this size with links, to the end.
@@ -62,6 +63,7 @@ fn page_of(items: &[Value], paging: Paging, seen: &Seen) -> String {
     let (skip, top) = (number("$skip").unwrap_or(0), number("$top").unwrap_or(items.len()));
     let (start, end, size) = match paging {
         Paging::Ignores => (0, items.len(), items.len()),
+        Paging::TopAlone => (0, top, top),
         Paging::TopAndSkip => (skip, skip + top, top),
         Paging::LinksWithinTop(size) => (number("from").unwrap_or(skip), number("end").unwrap_or(skip + top), size),
         Paging::Links(size) => (number("from").unwrap_or(skip), items.len(), size.min(top)),
@@ -139,6 +141,14 @@ async fn entities_404s_and_failures_combine_by_the_rules() {
 async fn top_and_skip_have_limits_and_filter_passes_through() {
     let federated = Federated::new(2, "order_by: n").await;
     let gateway = federated.replica().await;
+    let explained = run(federated.site.command(&[
+        "explain",
+        "-H",
+        &format!("Authorization: Bearer {}", token(A)),
+        "https://a/alerts?$top=1001",
+    ]))
+    .await;
+    assert_has(explained.text, "refused: 400 paging_invalid");
     for query in ["$skip=501", "%24top=1001", "$top=-1", "$top=x"] {
         let reply = gateway.get(&format!("/alerts?{query}")).token(&token(A)).refused(400, "paging_invalid").await;
         assert!(reply.text().contains("@odata.nextLink") && reply.text().contains("filter by time"));
@@ -177,12 +187,13 @@ async fn paging_equals_a_sort_of_all_providers_items() {
     let paging = prop_oneof![
         Just(Paging::Ignores),
         Just(Paging::TopAndSkip),
+        Just(Paging::TopAlone),
         (1..6_usize).prop_map(Paging::LinksWithinTop),
         (1..6_usize).prop_map(Paging::Links)
     ];
     let case = (prop::collection::vec((prop::collection::vec(0..12_u8, 0..14), paging), 3), 1..9_usize, 0..6_usize);
     let mut runner = TestRunner::deterministic();
-    for _ in 0..60 {
+    for _ in 0..100 {
         let (shares, top, skip) = case.new_tree(&mut runner).unwrap().current();
         let mut all = Vec::new();
         for ((mut ranks, paging), provider) in shares.clone().into_iter().zip(&federated.providers) {
@@ -215,6 +226,29 @@ async fn a_provider_that_fails_for_any_one_page_loses_no_item() {
         items.sort_by_key(|item| item["n"].as_u64());
         assert_eq!((items, statuses[failing_page]), ((0..12).map(|n| json!({"n": n})).collect(), 206));
     }
+}
+
+#[tokio::test]
+async fn an_odd_provider_neither_hides_the_others_nor_loses_its_own_items() {
+    let federated = Federated::new(2, "order_by: n, timeout: 1s").await;
+    let (replicas, [odd, healthy]) = ([federated.replica().await], &federated.providers[..]) else { unreachable!() };
+    let items = |range: std::ops::Range<usize>| range.map(|n| json!({"id": n, "n": n})).collect::<Vec<_>>();
+    healthy.answer(move |seen| respond(200, page_of(&items(0..5), Paging::Links(2), &seen).replace("@odata.", "")));
+    odd.hang();
+    assert_eq!(read_all(&replicas, "/alerts/below", |_| ()).await, (items(0..5), vec![206]));
+    odd.always(200, r#"{"value": null}"#);
+    assert_eq!(read_all(&replicas, "/alerts", |_| ()).await, (items(0..5), vec![206]));
+
+    let down_at_first =
+        |page| if page == 0 { odd.always(503, "") } else { odd.always(200, json!({"value": items(5..7)})) };
+    assert_eq!(read_all(&replicas, "/alerts?$top=9", down_at_first).await, (items(0..7), vec![206, 200]));
+    odd.answer(|_| {
+        respond(200, json!({"value": [{"id": 5, "n": 5, "at": fastrand::u64(..)}, {"id": 6, "n": 6}]}).to_string())
+    });
+    assert_eq!(read_all(&replicas, "/alerts?$top=2", |_| ()).await.0.len(), 7);
+    let growing =
+        |page: usize| odd.always(200, json!({"value": ([items(5..10), vec![json!({"n": -1}); page]].concat())}));
+    assert_eq!(read_all(&replicas, "/alerts?$top=7", growing).await.0, items(0..10));
 }
 
 #[tokio::test]

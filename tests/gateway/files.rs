@@ -55,8 +55,13 @@ async fn pkcs1_pkcs8_and_sec1_keys_all_serve() {
 async fn an_ambiguous_or_damaged_file_gets_a_message_that_names_the_cause() {
     let site = Site::new().await;
     site.write("owners.yaml", "{}\n");
+    site.write("revoked.yaml", "{}\n");
     let key = site.read("key.pem");
-    let cases: [(&str, Vec<u8>, &str); 10] = [
+    let cases: [(&str, Vec<u8>, &str); 14] = [
+        ("revoked.yaml", "tokens: a, b\n".into(), "would revoke nothing"),
+        ("revoked.yaml", "tokens:\n  a\n  b\n".into(), "would revoke nothing"),
+        ("revoked.yaml", "tokens:\n".into(), "write [] or {} for none"),
+        ("owners.yaml", "s1: a\ns2:\u{a0}b\n".into(), "owners.yaml:2: the line has a no-break space"),
         ("key.pem", key.repeat(2).into(), "several private keys"),
         ("key.pem", key.replace("PRIVATE", "ENCRYPTED PRIVATE").into(), "passphrase"),
         ("key.pem", key[..100].into(), "cut short"),
@@ -71,7 +76,7 @@ async fn an_ambiguous_or_damaged_file_gets_a_message_that_names_the_cause() {
     for (name, content, cause) in cases {
         let original = site.read(name);
         site.write(name, content);
-        let ran = site.check("owners_file: owners.yaml").await;
+        let ran = site.check("owners_file: owners.yaml\nrevoked_file: revoked.yaml").await;
         assert_eq!(ran.code, 1, "{cause}");
         assert_has(&ran.text, cause);
         assert_has(&ran.text, name);

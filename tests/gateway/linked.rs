@@ -122,6 +122,15 @@ async fn no_spelling_that_a_backend_would_read_gets_past() {
 }
 
 #[tokio::test]
+async fn each_bare_id_of_a_list_is_checked() {
+    let gateway =
+        Gateway::start(&format!("owners: {{mine: $A}}\n{}", route_with("linked: {query: source, resource: '/{id}'}")))
+            .await;
+    gateway.get("/?source=mine/x,mine").token(&token(A)).admitted().await;
+    gateway.get("/?source=mine/x,theirs").token(&token(A)).refused(403, FOREIGN).await;
+}
+
+#[tokio::test]
 async fn a_linked_header_cannot_arrive_as_a_trailer() {
     let gateway = start("").await;
     let head = format!(

@@ -60,6 +60,7 @@ async fn a_trusted_client_vouches_for_its_users() {
     let other = || json!({"appid": "another"});
     let pairs = [
         (true, &*user(A, json!({})), user(B, json!({}))),
+        (true, &user(A, json!({})), user(B, json!({"appid": null, "client_id": CLIENT}))),
         (false, &user(A, json!({})), user(B, other())),
         (false, &user(A, other()), user(B, other())),
     ];

@@ -14,6 +14,7 @@ DEPLOY = ROOT / "deploy"
 CHART, EXAMPLE = DEPLOY / "helm/tenantgate", DEPLOY / "helm/example-values.yaml"
 SCHEMA = jsonschema.Draft7Validator(json.loads((ROOT / "config/tenantgate.schema.json").read_text()))
 OTHER_CHOICES = "autoscaling.enabled=false,drain.maxSeconds=90,secretName=keys,networkPolicy.egress[0].ports[0].port=53"
+OTHER_CHOICES += ",extraVolumes[0].name=large,extraVolumeMounts[0].name=large,extraVolumeMounts[0].mountPath=/large"
 VALUES = {"defaults": [], "example": ["-f", EXAMPLE], "other choices": ["-f", EXAMPLE, "--set", OTHER_CHOICES]}
 CUSTOM_KINDS = {"Certificate", "ServiceMonitor"}
 

@@ -24,7 +24,7 @@ def test_every_query_returns_data_from_a_running_gateway(site):
     site.backend.reply = {"keys": [site.signer.jwk()]}
     site.config["issuers"]["test"] = {"iss": ISS, "jwks_uri": site.config["upstreams"]["api"]["url"]}
     site.config["upstreams"]["down"] = {"url": f"http://127.0.0.1:{free_port()}"}
-    federate = {"providers": [{"vendor": "V", "provider": "P", "upstream": "api"}]}
+    federate = {"providers": [{"vendor": "V", "provider": "P", "upstream": "down"}]}
     site.config["routes"][:0] = [
         {"path": "/down", "upstream": "down", "public": True},
         {"path": "/federated", "federate": federate, "public": True},

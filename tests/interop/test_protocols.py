@@ -91,6 +91,8 @@ def test_curl_uploads_after_100_continue_and_reads_an_early_refusal(site, versio
         return subprocess.run(command, capture_output=True, text=True).stdout
 
     assert put("bad", "-H", "Expect:") == f"{version} 401"
+    post = ["curl", "-s", f"--http{version}", "--cacert", site.ca, "--data-binary", f"@{upload}", url]
+    assert all("invalid_token" in subprocess.check_output(post, text=True) for _ in range(10))
     assert put(site.signer.token()) == f"{version} 200"
     assert [seen.body for seen in site.backend.seen] == [upload.read_bytes()]
 

@@ -4,6 +4,7 @@ image:
   pullSecrets: []
 
 # The gateway's config. The chart sets admin, and the address, tls, workers and drain of listen.
+# It always ends TLS itself.
 # With no routes, every request is a 404. A change reaches running pods without a restart.
 config:
   upstreams: {}
@@ -17,6 +18,9 @@ secretName: ""
 tlsSecretName: ""
 # For example, HTTPS_PROXY.
 env: []
+# For a file that is too large for a ConfigMap.
+extraVolumes: []
+extraVolumeMounts: []
 
 workers: 2
 # The pod's grace period is maxSeconds plus 5.

@@ -17,7 +17,7 @@ use self::checks::Evidence;
 use self::report::Report;
 use super::{ConfigFile, Failure, print};
 use crate::auth::{Decryptor, Trace};
-use crate::config::Snapshot;
+use crate::config::{Backend, Snapshot};
 use crate::proxy::{GivenBody, identity_headers};
 use crate::respond::Style;
 use crate::server::{self, find_route};
@@ -111,7 +111,11 @@ async fn explain(snapshot: &Snapshot, head: &Parts, body: Bytes) -> Report {
             let evidence = Evidence { decision: &decision, policy, trace: &trace, refusal, body: &body };
             (report.checks, report.hints) = (evidence.rows(), hints::for_refusal(&evidence));
         }
-        if let Ok(pass) = &outcome {
+        if let (Backend::Federated(federation), Ok(_)) = (&route.backend, &outcome)
+            && let Err(refusal) = federation.check(head, &body)
+        {
+            report = Report { checks: report.checks, ..Report::refusing(&refusal, route.style) };
+        } else if let Ok(pass) = &outcome {
             let mut headers = HeaderMap::new();
             identity_headers(pass, &route.forwarding, &mut headers);
             report.backend_headers = headers

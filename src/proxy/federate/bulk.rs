@@ -30,14 +30,16 @@ struct Entry<'a> {
     error: Option<&'a str>,
 }
 
+pub(super) fn count_items(body: &Bytes) -> Result<usize, Refusal> {
+    let collection = json::checked(body.clone()).ok().and_then(|body| Collection::parse(&body));
+    collection.map(|collection| collection.items.len()).filter(|count| *count <= MOST_ITEMS).ok_or_else(|| {
+        Code::RequestMalformed
+            .because(format!("The body must be uncompressed JSON whose member value lists at most {MOST_ITEMS} items"))
+    })
+}
+
 pub(super) async fn write(asking: &Asking<'_>) -> Result<Response<Bytes>, Refusal> {
-    let collection = json::checked(asking.body.clone()).ok().and_then(|body| Collection::parse(&body));
-    let count =
-        collection.map(|collection| collection.items.len()).filter(|count| *count <= MOST_ITEMS).ok_or_else(|| {
-            Code::RequestMalformed.because(format!(
-                "The body must be uncompressed JSON whose member value lists at most {MOST_ITEMS} items"
-            ))
-        })?;
+    let count = count_items(&asking.body)?;
     let providers = &asking.federation.providers;
     let replies =
         join_all(providers.iter().map(|provider| asking.ask(provider, asking.call.head.target.clone()))).await;

@@ -3,10 +3,11 @@
 
 use std::collections::BTreeMap;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::MOST_PROVIDERS;
 use super::query::{LARGEST_SKIP, LARGEST_TOP};
+use super::{MOST_PROVIDERS, json};
 use crate::jose::{base64url, decode_any_base64};
 use crate::text::sha256;
 
@@ -30,10 +31,12 @@ pub(crate) struct Cursor {
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct Position {
+    #[serde(skip_serializing_if = "is_default")]
+    pub(super) manner: Manner,
     /// The window's `$skip`.
     #[serde(skip_serializing_if = "is_default")]
     pub(super) window: u32,
-    /// The mark of the window's first item or, before it is known, of the last window's.
+    /// The mark of the window's first page or, before it is known, of the last window's.
     #[serde(skip_serializing_if = "is_default")]
     pub(super) first: Option<Mark>,
     /// The page, unless it is the window's first.
@@ -52,15 +55,38 @@ pub(super) struct Position {
     pub(super) done: bool,
 }
 
-/// Recognises an item.
+/// Which paging parameters a provider gets.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub(super) enum Manner {
+    /// `$orderby`, `$top` and `$skip`.
+    #[default]
+    Windows,
+    /// Only `$orderby`, since it ignores `$skip`.
+    Whole,
+    /// None, since the path may name an entity, which would refuse them.
+    Unchanged,
+}
+
+/// Recognises items.
 pub(super) type Mark = u64;
 
-pub(super) fn mark(item: &[u8]) -> Mark {
-    sha256(item).first_chunk().copied().map_or(0, u64::from_be_bytes) >> 16
+/// By `id` where an item has one, since its other members may differ each time that it is sent.
+pub(super) fn mark(items: &[Bytes]) -> Mark {
+    let identities: Vec<_> = items
+        .iter()
+        .map(|item| json::members(item).and_then(|members| Some(members.get("id")?.get().as_bytes())).unwrap_or(item))
+        .collect();
+    sha256(&identities.join(&b',')).first_chunk().copied().map_or(0, u64::from_be_bytes) >> 16
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
+}
+
+impl Position {
+    pub(super) fn done() -> Self {
+        Self { done: true, ..Self::default() }
+    }
 }
 
 impl Cursor {
@@ -70,7 +96,7 @@ impl Cursor {
 
     pub(super) fn decode(text: &str) -> Option<Self> {
         let cursor: Self = serde_json::from_slice(&decode_any_base64(text)?).ok()?;
-        (cursor.step <= LARGEST_TOP && cursor.skip <= LARGEST_SKIP && cursor.at.len() <= MOST_PROVIDERS)
+        ((1..=LARGEST_TOP).contains(&cursor.step) && cursor.skip <= LARGEST_SKIP && cursor.at.len() <= MOST_PROVIDERS)
             .then_some(cursor)
     }
 }

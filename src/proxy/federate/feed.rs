@@ -8,7 +8,7 @@ use http::uri::PathAndQuery;
 
 use super::Provider;
 use super::ask::{Asking, Failure, Reply};
-use super::cursor::{Position, mark};
+use super::cursor::{Manner, Mark, Position, mark};
 use super::json::Collection;
 use super::order::SortValue;
 use super::query::Query;
@@ -26,8 +26,8 @@ pub(super) struct Feed<'a> {
     last_reply: Option<Reply>,
     /// The other members of its first page.
     pub(super) others: Option<Vec<(String, Bytes)>>,
-    /// It sent a next link.
-    pub(super) is_split: bool,
+    /// The bytes of all the pages read.
+    size: usize,
 }
 
 struct Page {
@@ -41,107 +41,97 @@ pub(super) struct Item {
 }
 
 impl<'a> Feed<'a> {
-    /// Stops at `wanted` items, at the limit on one body, or at the first reply that is not a page.
-    pub(super) async fn read(
-        asking: &Asking<'_>,
-        provider: &'a Provider,
-        query: &Query,
-        position: Position,
-        step: usize,
-        wanted: usize,
-    ) -> Self {
-        let mut feed =
-            Self { provider, pages: VecDeque::new(), end: position, last_reply: None, others: None, is_split: false };
-        let (mut count, mut size, mut fruitless) = (0, 0, 0);
-        while !feed.end.done
-            && count < wanted
-            && (size < asking.call.limits.each || count == 0)
-            && feed.last_reply.is_none()
-        {
-            let target = feed.end.link.clone().unwrap_or_else(|| query.for_provider(step, feed.end.window as usize));
-            let outcome = match target.parse::<PathAndQuery>() {
-                _ if fruitless == MOST_FRUITLESS_PAGES => Err("it sends only empty pages"),
-                Err(_) => Err("the request's target is too long"),
-                Ok(target) => {
-                    let reply = asking.ask(provider, target.clone()).await;
-                    let Reply::Found(response) = &reply else {
-                        feed.last_reply = Some(reply);
-                        break;
-                    };
-                    let Some(collection) = Collection::parse(response.body()) else {
-                        feed.last_reply = Some(reply);
-                        break;
-                    };
-                    size += response.body().len();
-                    feed.add_page(asking, query, collection, &target, step)
-                }
-            };
-            match outcome {
-                Ok(0) => fruitless += 1,
-                Ok(added) => (count, fruitless) = (count + added, 0),
-                Err(cause) => {
-                    feed.last_reply = Some(Reply::Failed(asking.fail(provider, StatusCode::BAD_GATEWAY, cause)))
-                }
-            }
-        }
-        feed
+    pub(super) fn new(provider: &'a Provider, position: Position) -> Self {
+        Self { provider, pages: VecDeque::new(), end: position, last_reply: None, others: None, size: 0 }
     }
 
-    /// Returns how many items are new.
-    fn add_page(
-        &mut self,
-        asking: &Asking<'_>,
-        query: &Query,
-        collection: Collection,
-        target: &PathAndQuery,
-        step: usize,
-    ) -> Result<usize, &'static str> {
-        let Collection { items, next_link, others } = collection;
+    /// Stops at `wanted` items, at the limit on one body, or at the first reply that is not a page.
+    pub(super) async fn fill(&mut self, asking: &Asking<'_>, query: &Query, step: usize, wanted: usize) {
+        let mut fruitless = 0;
+        while !self.end.done && self.last_reply.is_none() {
+            let count = self.count();
+            if count >= wanted || (count > 0 && self.size >= asking.call.limits.each) {
+                return;
+            }
+            let outcome = match fruitless {
+                MOST_FRUITLESS_PAGES => Err("it sends only empty pages"),
+                _ => self.read_page(asking, query, step).await,
+            };
+            if let Err(cause) = outcome {
+                self.last_reply = Some(Reply::Failed(asking.fail(self.provider, StatusCode::BAD_GATEWAY, cause)));
+            }
+            fruitless = if self.count() > count { 0 } else { fruitless + 1 };
+        }
+    }
+
+    async fn read_page(&mut self, asking: &Asking<'_>, query: &Query, step: usize) -> Result<(), &'static str> {
+        let target = self.end.link.clone().unwrap_or_else(|| query.for_provider(&self.end, step));
+        let target: PathAndQuery = target.parse().map_err(|_| "the request's target is too long")?;
+        let reply = asking.ask(self.provider, target.clone()).await;
+        let page = match &reply {
+            Reply::Found(response) => Collection::parse(response.body()).zip(Some(response.body().len())),
+            Reply::NotFound(_) | Reply::Failed(_) => None,
+        };
+        let Some((Collection { items, next_link, others }, size)) = page else {
+            self.last_reply = Some(reply);
+            return Ok(());
+        };
+        self.size += size;
         self.others.get_or_insert(others);
-        self.is_split |= next_link.is_some();
+        let followed = next_link.map(|link| asking.call.scope.follow(&link, &target).filter(|next| *next != target));
+        self.add_page(query, items, followed.clone().flatten(), step);
+        match followed {
+            Some(None) => {
+                self.end = Position::done();
+                Err("its next link leaves this route, is too long, or repeats the page")
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn add_page(&mut self, query: &Query, items: Vec<Bytes>, link: Option<PathAndQuery>, step: usize) {
         let mut position = self.end.clone();
-        let first = items.first().map(|item| mark(item));
-        let is_window_start = position.before == 0;
-        if is_window_start && position.window > 0 && position.first == first {
-            // It ignores `$skip`, and has sent the last window again.
-            self.end = Position { done: true, ..Position::default() };
-            return Ok(0);
+        let Position { manner, window, .. } = position;
+        if manner == Manner::Unchanged && link.is_some() && query.order.is_set() {
+            // It is a collection after all, and only its provider can put all its pages in order.
+            self.end = Position::default();
+            return;
+        }
+        let is_window_start = manner == Manner::Windows && position.before == 0 && !items.is_empty();
+        let first = if is_window_start { Some(mark(&items)) } else { position.first };
+        if is_window_start && window > 0 && first == position.first {
+            // The last window has come again, so `$skip` does nothing.
+            self.end = Position { manner: Manner::Whole, given: window, ..Position::default() };
+            return;
         }
 
         let mut items: Vec<_> =
             items.into_iter().map(|json| Item { values: query.order.values(&json), json }).collect();
         items.sort_by(|one, other| query.order.compare(&one.values, &other.values));
-        let seen = position.before.saturating_add(items.len() as u32);
-        let is_last = |item: &Item| Some(mark(&item.json)) == position.last;
-        if position.given > 0 && !items.get(position.given as usize - 1).is_some_and(is_last) {
+        let length = items.len() as u32;
+        let is_last = |item: &Item| Some(item.mark()) == position.last;
+        if position.last.is_some() && !items.get((position.given as usize).saturating_sub(1)).is_some_and(is_last) {
             position.given = items.iter().position(is_last).map_or(position.given, |place| place as u32 + 1);
         }
-        let items: VecDeque<_> = items.into_iter().skip(position.given as usize).collect();
-        let added = items.len();
 
-        let first = if is_window_start { first.or(position.first) } else { position.first };
-        let followed = next_link.map(|link| asking.call.scope.follow(&link, target).filter(|next| next != target));
-        self.end = match &followed {
-            Some(Some(link)) => Position {
-                window: position.window,
-                first,
-                link: Some(link.to_string()),
-                before: seen,
-                ..Position::default()
-            },
-            // `$top` may have cut the window short.
-            None if step > 0 && seen as usize == step => {
-                Position { window: position.window.saturating_add(seen), first, ..Position::default() }
+        let (before, given) = (position.before.saturating_add(length), position.given.saturating_sub(length));
+        self.end = match link {
+            Some(link) => {
+                Position { manner, window, first, link: Some(link.to_string()), before, given, ..Position::default() }
             }
-            _ => Position { done: true, ..Position::default() },
+            // `$top` may have cut the window short.
+            None if manner == Manner::Windows && before as usize == step => {
+                Position { window: window.saturating_add(before), first, ..Position::default() }
+            }
+            None => Position::done(),
         };
-        if added > 0 {
-            self.pages.push_back(Page { position, items });
+        if position.given < length {
+            self.pages.push_back(Page { items: items.into_iter().skip(position.given as usize).collect(), position });
         }
-        match followed {
-            Some(None) => Err("its next link leaves this route, is too long, or repeats the page"),
-            _ => Ok(added),
-        }
+    }
+
+    pub(super) fn count(&self) -> usize {
+        self.pages.iter().map(|page| page.items.len()).sum()
     }
 
     pub(super) fn is_collection(&self) -> bool {
@@ -164,9 +154,11 @@ impl<'a> Feed<'a> {
             Reply::Found(response) if !response.body().is_empty() => {
                 "it sent an entity where a collection was expected"
             }
-            Reply::NotFound(_) if self.end.link.is_some() => "its own next link was not found",
+            Reply::NotFound(_) if self.end.link.is_some() || self.end.given > 0 => {
+                "a page that it had offered was not found"
+            }
             Reply::Found(_) | Reply::NotFound(_) => {
-                self.end = Position { done: true, ..Position::default() };
+                self.end = Position::done();
                 return None;
             }
         };
@@ -179,15 +171,21 @@ impl<'a> Feed<'a> {
 
     pub(super) fn take(&mut self) -> Option<Bytes> {
         let page = self.pages.front_mut()?;
-        let item = page.items.pop_front()?.json;
-        (page.position.given, page.position.last) = (page.position.given.saturating_add(1), Some(mark(&item)));
+        let item = page.items.pop_front()?;
+        (page.position.given, page.position.last) = (page.position.given.saturating_add(1), Some(item.mark()));
         if page.items.is_empty() {
             self.pages.pop_front();
         }
-        Some(item)
+        Some(item.json)
     }
 
     pub(super) fn position(&self) -> Position {
         self.pages.front().map_or(&self.end, |page| &page.position).clone()
+    }
+}
+
+impl Item {
+    fn mark(&self) -> Mark {
+        mark(std::slice::from_ref(&self.json))
     }
 }

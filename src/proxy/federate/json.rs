@@ -55,9 +55,11 @@ impl Collection {
         let mut members = members(body)?;
         let slice = |raw: &RawValue| body.slice_ref(raw.get().as_bytes());
         let items: Vec<&RawValue> = serde_json::from_str(members.remove("value")?.get()).ok()?;
-        let next_link = members.remove(NEXT_LINK).and_then(|link| serde_json::from_str::<String>(link.get()).ok());
+        // The second is Azure Resource Manager's spelling.
+        let links = [NEXT_LINK, "nextLink"].map(|name| members.remove(name));
+        let next_link = links.into_iter().flatten().find_map(|link| serde_json::from_str::<String>(link.get()).ok());
         // These describe one provider's share alone.
-        members.retain(|name, _| !matches!(name.as_str(), "@odata.count" | "@odata.deltaLink" | "nextLink"));
+        members.retain(|name, _| !matches!(name.as_str(), "@odata.count" | "@odata.deltaLink"));
         Some(Self {
             items: items.into_iter().map(slice).collect(),
             next_link: next_link.filter(|link| !link.is_empty()),

@@ -16,6 +16,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
+use http::request::Parts;
 use http::{Method, Response};
 
 pub(crate) use order::Order;
@@ -60,7 +61,7 @@ impl Federation {
         let asking = Asking::new(self, call, body, Arc::clone(upload.exchange()));
         match asking.call.head.method {
             Method::GET => paging::read(&asking).await,
-            Method::POST | Method::PUT | Method::PATCH | Method::DELETE if self.bulk => bulk::write(&asking).await,
+            ref method if self.is_bulk(method) => bulk::write(&asking).await,
             _ => {
                 let replies = join_all(
                     self.providers.iter().map(|provider| asking.ask(provider, asking.call.head.target.clone())),
@@ -68,6 +69,19 @@ impl Federation {
                 Ok(combine::unpaged(self, replies.await))
             }
         }
+    }
+
+    /// What `answer` would refuse before it asked any provider, for `explain`.
+    pub(crate) fn check(&self, request: &Parts, body: &Bytes) -> Result<(), Refusal> {
+        match (&request.method, request.uri.path_and_query()) {
+            (&Method::GET | &Method::HEAD, Some(target)) => Query::parse(target, &self.order).map(drop),
+            (method, _) if self.is_bulk(method) => bulk::count_items(body).map(drop),
+            _ => Ok(()),
+        }
+    }
+
+    fn is_bulk(&self, method: &Method) -> bool {
+        self.bulk && matches!(*method, Method::POST | Method::PUT | Method::PATCH | Method::DELETE)
     }
 }
 

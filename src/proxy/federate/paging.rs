@@ -5,13 +5,12 @@ use futures_util::future::join_all;
 use http::uri::PathAndQuery;
 use http::{HeaderName, Response};
 
-use super::Provider;
 use super::ask::Asking;
 use super::combine::{json_response, unpaged, with_warnings};
-use super::cursor::Cursor;
+use super::cursor::{Cursor, Manner, Position};
 use super::feed::Feed;
 use super::json::Collection;
-use super::query::{LARGEST_TOP, Query, tampered};
+use super::query::{Query, tampered};
 use crate::error::Refusal;
 use crate::proxy::headers::list_items;
 use crate::proxy::outbound::{FORWARDED_HOST, FORWARDED_PROTO};
@@ -22,10 +21,7 @@ const MOST_EMPTY_PAGES: u8 = 3;
 pub(super) async fn read(asking: &Asking<'_>) -> Result<Response<Bytes>, Refusal> {
     let (federation, target) = (asking.federation, &asking.call.head.target);
     let query = Query::parse(target, &federation.order)?;
-    // One more than is needed shows whether there is a next page.
-    let first_cursor = |step| Cursor { step, skip: query.skip, ..Cursor::default() };
-    let step = LARGEST_TOP.min(query.skip + query.top + 1);
-    let mut cursor = match &query.cursor {
+    let cursor = match &query.cursor {
         Some(cursor)
             if cursor
                 .at
@@ -36,29 +32,28 @@ pub(super) async fn read(asking: &Asking<'_>) -> Result<Response<Bytes>, Refusal
             return Err(tampered());
         }
         Some(cursor) => Cursor { skip: cursor.skip.max(query.skip), ..cursor.clone() },
-        None if query.names_a_collection || federation.path.ends_at_its_literal(target.path()) => first_cursor(step),
-        // It may be an entity, which would refuse paging parameters.
-        None => first_cursor(0),
+        None => query.first_cursor(),
     };
-    let mut feeds = gather(asking, &query, &cursor).await;
-    if query.cursor.is_none() {
-        if !feeds.iter().find(|feed| feed.has_content()).is_some_and(Feed::is_collection) {
-            return Ok(unpaged(federation, feeds.into_iter().map(Feed::into_reply).collect()));
-        }
-        if cursor.step == 0 && query.order.is_set() && feeds.iter().any(|feed| feed.is_split) {
-            cursor = first_cursor(step);
-            feeds = gather(asking, &query, &cursor).await;
-        }
+    let is_collection = query.names_a_collection || federation.path.ends_at_its_literal(target.path());
+    let start =
+        Position { manner: if is_collection { Manner::Windows } else { Manner::Unchanged }, ..Position::default() };
+    let providers = federation.providers.iter();
+    let mut feeds: Vec<_> = providers
+        .map(|provider| Feed::new(provider, cursor.at.get(&provider.label()).unwrap_or(&start).clone()))
+        .collect();
+
+    let wanted = (cursor.skip + query.top).max(1);
+    join_all(feeds.iter_mut().map(|feed| feed.fill(asking, &query, cursor.step, wanted))).await;
+    // Where the path may name an entity, the first provider that has anything decides.
+    let mut deciding = feeds.iter().filter(|feed| feed.has_content()).take(if is_collection { usize::MAX } else { 1 });
+    if query.cursor.is_none() && !deciding.any(Feed::is_collection) {
+        return Ok(unpaged(federation, feeds.into_iter().map(Feed::into_reply).collect()));
+    }
+    if feeds.iter().map(Feed::count).sum::<usize>() == wanted {
+        // Only one more item would show whether there is a next page.
+        join_all(feeds.iter_mut().map(|feed| feed.fill(asking, &query, cursor.step, wanted + 1))).await;
     }
     Ok(page(asking, &query, cursor, feeds))
-}
-
-async fn gather<'a>(asking: &'a Asking<'a>, query: &Query, cursor: &Cursor) -> Vec<Feed<'a>> {
-    let feed = |provider: &'a Provider| {
-        let position = cursor.at.get(&provider.label()).cloned().unwrap_or_default();
-        Feed::read(asking, provider, query, position, cursor.step, cursor.skip + query.top + 1)
-    };
-    join_all(asking.federation.providers.iter().map(feed)).await
 }
 
 fn page(asking: &Asking<'_>, query: &Query, mut cursor: Cursor, mut feeds: Vec<Feed<'_>>) -> Response<Bytes> {
@@ -83,7 +78,7 @@ fn page(asking: &Asking<'_>, query: &Query, mut cursor: Cursor, mut feeds: Vec<F
     }
 
     cursor.empty_pages = if items.is_empty() && !is_cut_short { cursor.empty_pages.saturating_add(1) } else { 0 };
-    let may_recover = query.cursor.is_some()
+    let may_recover = query.is_paging
         && cursor.empty_pages <= MOST_EMPTY_PAGES
         && failures.iter().any(|(_, failure)| failure.is_transient());
     let has_more = query.top > 0 && (is_cut_short || may_recover || feeds.iter().any(|feed| feed.peek().is_some()));

@@ -4,7 +4,7 @@ use http::uri::PathAndQuery;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::Order;
-use super::cursor::Cursor;
+use super::cursor::{Cursor, Manner, Position};
 use crate::error::{Code, Refusal};
 
 pub(super) const LARGEST_TOP: usize = 1000;
@@ -21,6 +21,8 @@ pub(crate) struct Query {
     pub(crate) cursor: Option<Cursor>,
     /// It has a parameter that only a collection takes.
     pub(super) names_a_collection: bool,
+    /// It has `$top` or a cursor, so its caller follows next links.
+    pub(super) is_paging: bool,
 }
 
 impl Query {
@@ -46,6 +48,7 @@ impl Query {
             None => default_order.clone(),
         };
         Ok(Self {
+            is_paging: top.is_some() || token.is_some(),
             path: target.path().into(),
             passed,
             top: top.map_or(Ok(DEFAULT_TOP), |text| count("$top", &text, LARGEST_TOP))?,
@@ -56,10 +59,17 @@ impl Query {
         })
     }
 
-    /// Asks a provider for `step` items after its first `skip`. A step of 0 adds nothing to the request.
-    pub(super) fn for_provider(&self, step: usize, skip: usize) -> String {
-        let paging = [(step > 0).then(|| format!("$top={step}")), (skip > 0).then(|| format!("$skip={skip}"))];
-        self.target(paging.into_iter().flatten().chain(self.order_parameter().filter(|_| step > 0)))
+    pub(crate) fn first_cursor(&self) -> Cursor {
+        Cursor { step: (self.skip + self.top).clamp(1, LARGEST_TOP), skip: self.skip, ..Cursor::default() }
+    }
+
+    pub(super) fn for_provider(&self, position: &Position, step: usize) -> String {
+        let is_windowed = position.manner == Manner::Windows;
+        let top = is_windowed.then(|| format!("$top={step}"));
+        let skip = (is_windowed && position.window > 0).then(|| format!("$skip={}", position.window));
+        self.target(
+            [top, skip, self.order_parameter().filter(|_| position.manner != Manner::Unchanged)].into_iter().flatten(),
+        )
     }
 
     pub(crate) fn for_next_page(&self, cursor: &Cursor) -> String {

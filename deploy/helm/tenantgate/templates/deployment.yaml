@@ -71,7 +71,13 @@ spec:
             {{- if .Values.secretName }}
             - {name: secrets, mountPath: /etc/tenantgate/secrets, readOnly: true}
             {{- end }}
+            {{- range .Values.extraVolumeMounts }}
+            - {{ toJson . }}
+            {{- end }}
       volumes:
+        {{- range .Values.extraVolumes }}
+        - {{ toJson . }}
+        {{- end }}
         - name: config
           configMap: {name: {{ include "tenantgate.name" . }}}
         - name: tls
