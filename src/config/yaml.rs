@@ -6,7 +6,7 @@ use std::path::Path;
 
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, DeserializeSeed, MapAccess, SeqAccess, Visitor};
-use serde_saphyr::{DuplicateKeyPolicy, Error, Spanned};
+use serde_saphyr::{DuplicateKeyPolicy, Error, MergeKeyPolicy, Spanned};
 
 use super::fault::{At, Fault, suggest};
 
@@ -16,7 +16,8 @@ const MOST_REPLAYED_EVENTS: usize = 500_000;
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Scale {
     Config,
-    /// Millions of entries. The reader finds repeated keys itself, in less memory.
+    /// Millions of entries. The reader finds repeated keys itself, and `<<` is refused, so that the
+    /// parser need not remember every key.
     Table,
 }
 
@@ -57,6 +58,7 @@ pub(super) fn parse_into<'de, S: DeserializeSeed<'de>>(
         budget.max_total_scalar_bytes = text.len() + (64 << 20);
         options.alias_limits.max_total_replayed_events = MOST_REPLAYED_EVENTS + text.len();
         options.duplicate_keys = DuplicateKeyPolicy::PassThrough;
+        options.merge_keys = MergeKeyPolicy::Error;
     }
     serde_saphyr::with_deserializer_from_str_with_options(text, options, |yaml| seed.deserialize(yaml)).map_err(
         |error| {
