@@ -44,7 +44,15 @@ class Bench:
         if scenario.is_http2:
             outcome = h2load(url, tokens, seconds)
         else:
-            outcome = wrk(url, tokens, seconds, scenario.wrk_options, name in (ENVOY, HAPROXY), self.sent[proxy])
+            outcome = wrk(
+                url,
+                tokens,
+                seconds,
+                scenario.wrk_options,
+                name in (ENVOY, HAPROXY),
+                self.sent[proxy],
+                scenario.pause_ms,
+            )
         self.sent[proxy] += outcome.requests
         if name == HAPROXY and scenario.status == 401:
             # HAProxy 2.6 drops some TLS connections after a bad signature, and wrk reconnects.

@@ -35,11 +35,17 @@ class Outcome:
 
 
 def wrk(
-    url: str, tokens: Path, seconds: int, options: Sequence[str] = ("-c64",), split: bool = False, start: int = 0
+    url: str,
+    tokens: Path,
+    seconds: int,
+    options: Sequence[str] = ("-c64",),
+    split: bool = False,
+    start: int = 0,
+    pause_ms: int = 0,
 ) -> Outcome:
     command = ["wrk", "-t1", f"-d{seconds}s", "--timeout", "60s", *options, "-s", str(SCRIPT), url, "--", str(tokens)]
     output = subprocess.check_output(
-        pinned([*command, "split" if split else "joined", str(start)], LOAD_CORE), text=True
+        pinned([*command, "split" if split else "joined", str(start), str(pause_ms)], LOAD_CORE), text=True
     )
     return Outcome(**json.loads(output.splitlines()[-1]))
 

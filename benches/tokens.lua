@@ -5,7 +5,8 @@
 -- Each line of the file is one caller: its primary token, then up to three auxiliary tokens,
 -- separated by spaces. Callers take turns. A second argument `split` puts each auxiliary token in
 -- a header of its own (x-auxiliary-1 and so on), for proxies that cannot read the joined header.
--- A third argument is the number of callers to pass over at the start.
+-- A third argument is the number of callers to pass over at the start, and a fourth is the mean
+-- pause in milliseconds before each request.
 
 local threads, requests, turn = {}, {}, 0
 statuses = {}
@@ -16,6 +17,8 @@ end
 
 function init(args)
   turn = tonumber(args[3]) or 0
+  local pause = tonumber(args[4]) or 0
+  if pause > 0 then delay = function() return math.random(2 * pause) end end
   assert(args[1], "name a file of tokens after --")
   for line in io.lines(args[1]) do
     local headers, auxiliary = {}, {}

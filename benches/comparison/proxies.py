@@ -37,7 +37,8 @@ class Setup:
 
 def gateway_config(setup: Setup) -> dict[str, Any]:
     own = {"listen": {"workers": setup.workers}, "log": {"access": "all" if setup.access_log else "none"}}
-    return usual_config(setup.backend_port) | own | {"limits": {"connections": 20_000}}
+    # wrk needs more than the usual 10 s to finish 10,000 handshakes that it begins at once.
+    return usual_config(setup.backend_port) | own | {"limits": {"connections": 20_000, "header_timeout": "60s"}}
 
 
 def tenantgate(setup: Setup) -> Process:

@@ -24,6 +24,7 @@ class Scenario:
     status: int = 200
     wrk_options: tuple[str, ...] = ("-c64",)
     least_seconds: int = 0
+    pause_ms: int = 0
     workers: int = 1
     access_log: bool = False
     is_http2: bool = False
@@ -39,6 +40,12 @@ SCENARIOS = [
     Scenario("handshakes", "A new TLS connection for each request", wrk_options=("-c64", "-HConnection: close")),
     Scenario("http2", "HTTP/2 (h2load, 8 connections of 8 streams)", is_http2=True),
     Scenario("workers", "Two workers, sharing both cores with the load", workers=2),
-    Scenario("connections", "10,000 connections", wrk_options=("-c10000",), least_seconds=20),
+    Scenario(
+        "connections",
+        "10,000 connections, a request every 3 s",
+        wrk_options=("-c10000",),
+        least_seconds=40,
+        pause_ms=3000,
+    ),
     Scenario("log", "Access log on, to a file", access_log=True),
 ]
