@@ -39,7 +39,7 @@ impl Federated {
 upstreams: {{{upstreams}}}
 routes:
 - {{path: /alerts/secret, upstream: p1, auth: {{audiences: other, tenants: $B}}}}
-- {{name: alerts, path: /alerts, auth: {{audiences: $AUDIENCE, tenants: $A}}, federate: {{providers: [{listed}], {settings}}}}}"
+- {{name: alerts, path: /alerts, auth: {{audiences: $AUDIENCE, tenants: $A, token_sources: [{{query: t}}]}}, federate: {{providers: [{listed}], {settings}}}}}"
         );
         Self { site: Site { backend: providers[0].clone(), ..Site::new().await }, providers, sections }
     }
@@ -268,6 +268,7 @@ async fn no_link_leads_where_the_caller_could_not_go() {
         "/alerts/../admin",
         "/alerts/%2e%2e/admin",
         "/admin",
+        "/alerts?t=unchecked",
         "//elsewhere.invalid/alerts",
         "http://elsewhere.invalid/alerts",
     ] {

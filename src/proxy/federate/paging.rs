@@ -21,16 +21,10 @@ const MOST_EMPTY_PAGES: u8 = 3;
 pub(super) async fn read(asking: &Asking<'_>) -> Result<Response<Bytes>, Refusal> {
     let (federation, target) = (asking.federation, &asking.call.head.target);
     let query = Query::parse(target, &federation.order)?;
+    // A link is sent as it stands, so one that `admit` would change, by removing a token, is not ours.
+    let is_ours = |link: &String| asking.call.scope.admit(link).is_some_and(|admitted| admitted.as_str() == link);
     let cursor = match &query.cursor {
-        Some(cursor)
-            if cursor
-                .at
-                .values()
-                .flat_map(|position| &position.link)
-                .any(|link| asking.call.scope.admit(link).is_none()) =>
-        {
-            return Err(tampered());
-        }
+        Some(cursor) if !cursor.at.values().flat_map(|position| &position.link).all(is_ours) => return Err(tampered()),
         Some(cursor) => Cursor { skip: cursor.skip.max(query.skip), ..cursor.clone() },
         None => query.first_cursor(),
     };
