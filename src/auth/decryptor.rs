@@ -1,4 +1,4 @@
-//! Rations decryption, which anyone can ask for and which costs forty signature checks.
+//! Rations decryption, which anyone can ask for and which costs far more than a signature check.
 //!
 //! It runs off the request threads, and client addresses take turns at it.
 
@@ -12,7 +12,7 @@ use crate::error::{Code, Refusal};
 use crate::jose::{self, DecryptionKey, KeyPrint};
 
 const LANES: usize = 64;
-/// About a quarter of a second of work.
+/// Room for a burst of new tokens, while the wait stays short.
 const WAITING_IN_A_LANE: usize = 256;
 
 pub(crate) struct Decryptor {

@@ -24,7 +24,7 @@ const TOKEN: usize = 32 << 10;
 /// The largest request that Azure Resource Manager takes.
 const INSPECTED_BODY: usize = 4 << 20;
 const LEAST_BUFFERED_TOTAL: usize = 64 << 20;
-/// About 10,000 ordinary tokens.
+/// About 8,000 ordinary tokens.
 const TOKEN_CACHE: usize = 16 << 20;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
 /// Above the 60 s of common load balancers, so that they are the ones to close.

@@ -13,7 +13,7 @@ use crate::text::{fits_a_challenge, quote};
 
 /// For discovery and keys together.
 const TIMEOUT: Duration = Duration::from_secs(10);
-/// Entra's largest sets, of 1,000 keys with certificates, are about half of this.
+/// Room for a set of 1,000 keys with their certificates.
 const LARGEST_DOCUMENT: usize = 4 << 20;
 const MOST_REDIRECTS: usize = 5;
 

@@ -29,7 +29,7 @@ pub(crate) struct Key {
 }
 
 enum Material {
-    /// jsonwebtoken rebuilds an RSA key for each signature, which costs a third of the time.
+    /// jsonwebtoken rebuilds an RSA key for each signature, which is slow.
     /// So each padding's parsed key is kept from its first use.
     Rsa(RsaPublicKeyComponents<Vec<u8>>, [OnceLock<Option<Box<ParsedPublicKey>>>; 6]),
     /// jsonwebtoken has no ES512.
