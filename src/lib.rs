@@ -11,6 +11,7 @@ mod config;
 mod demo;
 mod descriptors;
 mod error;
+mod gate;
 #[doc(hidden)]
 pub mod harness;
 mod issuer;

@@ -9,12 +9,16 @@ use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
+use crate::gate::Gate;
+
 /// rustls asks for this much at a time, which is less than four tokens.
 const SMALL_READ: usize = 4 << 10;
 const READ_AHEAD: usize = 32 << 10;
 
 pub(crate) struct Socket {
     stream: TcpStream,
+    /// Only for a backend. A client's gate stands above its TLS.
+    reads: Gate,
     /// Usually empty, so an idle connection holds no buffer.
     unread: Bytes,
     is_backend: bool,
@@ -24,7 +28,7 @@ impl Socket {
     pub(crate) fn new(stream: TcpStream) -> Self {
         // It fails only for a connection that is already gone.
         let _ = stream.set_nodelay(true);
-        Self { stream, unread: Bytes::new(), is_backend: false }
+        Self { stream, reads: Gate::default(), unread: Bytes::new(), is_backend: false }
     }
 
     pub(crate) fn to_backend(stream: TcpStream) -> Self {
@@ -62,19 +66,32 @@ impl AsyncRead for Socket {
             }
             return Poll::Ready(Ok(()));
         }
-        if buffer.remaining() > SMALL_READ {
-            return Pin::new(&mut self.stream).poll_read(context, buffer);
-        }
-        let mut space = [MaybeUninit::uninit(); READ_AHEAD];
-        let mut ahead = ReadBuf::uninit(&mut space);
-        ready!(Pin::new(&mut self.stream).poll_read(context, &mut ahead))?;
-        let (now, later) = ahead.filled().split_at(ahead.filled().len().min(buffer.remaining()));
-        buffer.put_slice(now);
-        if !later.is_empty() {
-            self.unread = Bytes::copy_from_slice(later);
-        }
-        Poll::Ready(Ok(()))
+        let Self { stream, reads, unread, is_backend } = &mut *self;
+        let mut read = |context: &mut Context<'_>| match buffer.remaining() > SMALL_READ {
+            true => Pin::new(&mut *stream).poll_read(context, buffer),
+            false => read_ahead(stream, context, buffer, unread),
+        };
+        if *is_backend { reads.poll(context, read) } else { read(context) }
     }
+}
+
+/// Not inlined, or every read would pay for its large stack frame.
+#[inline(never)]
+fn read_ahead(
+    stream: &mut TcpStream,
+    context: &mut Context<'_>,
+    buffer: &mut ReadBuf<'_>,
+    unread: &mut Bytes,
+) -> Poll<io::Result<()>> {
+    let mut space = [MaybeUninit::uninit(); READ_AHEAD];
+    let mut ahead = ReadBuf::uninit(&mut space);
+    ready!(Pin::new(stream).poll_read(context, &mut ahead))?;
+    let (now, later) = ahead.filled().split_at(ahead.filled().len().min(buffer.remaining()));
+    buffer.put_slice(now);
+    if !later.is_empty() {
+        *unread = Bytes::copy_from_slice(later);
+    }
+    Poll::Ready(Ok(()))
 }
 
 impl AsyncWrite for Socket {

@@ -28,7 +28,16 @@ pub(crate) fn fold_name(name: &str) -> String {
 
 /// Whether a caller's id is safe to repeat in a header. Too short to be a signed token.
 pub(crate) fn is_plain_id(text: &str) -> bool {
-    (1..=80).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:@".contains(&byte))
+    // A table, since branches on the random digits and letters of an id are mispredicted.
+    const IS_PLAIN: [bool; 256] = {
+        let (mut table, mut byte) = ([false; 256], 0u8);
+        while byte.is_ascii() {
+            table[byte as usize] = byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b'.' | b':' | b'@');
+            byte += 1;
+        }
+        table
+    };
+    (1..=80).contains(&text.len()) && text.bytes().all(|byte| IS_PLAIN[usize::from(byte)])
 }
 
 /// A caller's value for a message: quoted, escaped, and cut too short to hold a token.

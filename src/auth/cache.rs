@@ -5,18 +5,26 @@
 
 use std::sync::Arc;
 
+use aws_lc_rs::aead::{AES_128_GCM_SIV, Aad, LessSafeKey, Nonce, UnboundKey};
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
 use crate::jose::{Jws, KeyPrint};
-use crate::text::Digest;
 
 /// What an entry costs beside its claims: table slots and allocator rounding.
 const ENTRY_OVERHEAD: usize = 256;
 const TYPICAL_ENTRY: u64 = 1600;
 
 /// Sharded, and resistant to scans: tokens seen once cannot evict those that keep returning.
-pub(crate) struct TokenCache(Cache<Digest, Verified, BySize>);
+pub(crate) struct TokenCache {
+    entries: Cache<Tag, Verified, BySize>,
+    /// Random, and never shown. Without one, nothing is cached.
+    tag_key: Option<LessSafeKey>,
+}
+
+/// Stands for a whole token, so that the cache holds no token that could be replayed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Tag(u128);
 
 #[derive(Clone)]
 pub(super) struct Verified {
@@ -28,22 +36,60 @@ pub(super) struct Verified {
 #[derive(Clone)]
 struct BySize;
 
-impl Weighter<Digest, Verified> for BySize {
-    fn weight(&self, _: &Digest, entry: &Verified) -> u64 {
+impl Weighter<Tag, Verified> for BySize {
+    fn weight(&self, _: &Tag, entry: &Verified) -> u64 {
         (ENTRY_OVERHEAD + size_of::<Jws>() + entry.token.claims.heap_size()) as u64
     }
 }
 
 impl TokenCache {
     pub(crate) fn new(bytes: u64) -> Self {
-        Self(Cache::with_weighter((bytes / TYPICAL_ENTRY).max(1) as usize, bytes, BySize))
+        Self {
+            entries: Cache::with_weighter((bytes / TYPICAL_ENTRY).max(1) as usize, bytes, BySize),
+            tag_key: (bytes > 0).then(random_key).flatten(),
+        }
     }
 
-    pub(super) fn find(&self, digest: &Digest) -> Option<Verified> {
-        self.0.get(digest)
+    /// A MAC of every byte of the token, in under half the time of SHA-256.
+    /// GCM-SIV, unlike GCM, stays unforgeable when its nonce repeats (RFC 8452).
+    pub(super) fn tag(&self, token: &[u8]) -> Option<Tag> {
+        let nonce = Nonce::assume_unique_for_key(Default::default());
+        let tag = self.tag_key.as_ref()?.seal_in_place_separate_tag(nonce, Aad::from(token), &mut []).ok()?;
+        Some(Tag(u128::from_ne_bytes(tag.as_ref().try_into().ok()?)))
     }
 
-    pub(super) fn insert(&self, digest: Digest, entry: Verified) {
-        self.0.insert(digest, entry);
+    pub(super) fn find(&self, tag: Tag) -> Option<Verified> {
+        self.entries.get(&tag).inspect(|entry| entry.token.claims.prefetch())
+    }
+
+    pub(super) fn insert(&self, tag: Tag, entry: Verified) {
+        self.entries.insert(tag, entry);
+    }
+}
+
+fn random_key() -> Option<LessSafeKey> {
+    let mut key = [0; 16];
+    aws_lc_rs::rand::fill(&mut key).ok()?;
+    UnboundKey::new(&AES_128_GCM_SIV, &key).ok().map(LessSafeKey::new)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use super::*;
+
+    #[test]
+    fn a_tag_depends_on_every_byte_on_the_length_and_on_the_cache() {
+        let (cache, token) = (TokenCache::new(1 << 20), vec![0; 1301]);
+        assert_eq!(cache.tag(&token).unwrap(), cache.tag(&token).unwrap());
+        let mut seen = HashSet::from([cache.tag(&token).unwrap()]);
+        assert!(seen.insert(TokenCache::new(1 << 20).tag(&token).unwrap()));
+        for place in 0..token.len() {
+            let mut changed = token.clone();
+            changed[place] = 1;
+            assert!(seen.insert(cache.tag(&changed).unwrap()));
+            assert!(seen.insert(cache.tag(&token[..place]).unwrap()));
+        }
     }
 }

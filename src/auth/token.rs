@@ -9,7 +9,7 @@ use crate::error::{Code, Refusal, Slot};
 use crate::issuer::{Issuer, same_tenant};
 use crate::jose::{self, Claims, Jws, Known};
 use crate::telemetry::metrics;
-use crate::text::{format_time, is_plain_id, quote, quote_all, sha256};
+use crate::text::{format_time, is_plain_id, quote, quote_all};
 
 impl Decision<'_> {
     pub(super) async fn check_token<'p>(
@@ -21,18 +21,19 @@ impl Decision<'_> {
     ) -> Result<Caller<'p>, Refusal> {
         trace.enter(Some(slot), Check::Format);
         self.check_presentation(presented).map_err(|refusal| refusal.of_token(slot))?;
-        let digest = sha256(&presented.token);
-        let cached = self
-            .cache
-            .find(&digest)
+        let tag = self.cache.tag(&presented.token);
+        let cached = tag
             .filter(|_| !trace.is_on())
+            .and_then(|tag| self.cache.find(tag))
             .and_then(|entry| Some((self.still_verified(policy, &entry)?, entry)));
         metrics().count_cache_lookup(cached.is_some());
         let (issuer, verified) = match cached {
             Some(hit) => hit,
             None => {
                 let (issuer, verified) = Box::pin(self.verify(policy, slot, &presented.token, trace)).await?;
-                self.cache.insert(digest, verified.clone());
+                if let Some(tag) = tag {
+                    self.cache.insert(tag, verified.clone());
+                }
                 (issuer, verified)
             }
         };

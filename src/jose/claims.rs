@@ -87,7 +87,8 @@ impl Claims {
         u32::try_from(json_length.checked_mul(2)?).ok()?;
 
         let RawMembers(raw_members) = serde_json::from_str(&text).ok()?;
-        let mut builder = Builder { json: &text, decoded: String::new(), items: Vec::with_capacity(8) };
+        let has_escapes = memchr::memchr(b'\\', text.as_bytes()).is_some();
+        let mut builder = Builder { json: &text, has_escapes, decoded: String::new(), items: Vec::new() };
         let mut members = Vec::with_capacity(raw_members.len());
         for (name, value) in raw_members {
             members.push(builder.member(name, value)?);
@@ -107,6 +108,14 @@ impl Claims {
             return None;
         }
         Some(Self { text: text.into(), json_length, members: members.into(), items: items.into(), known })
+    }
+
+    /// Reads what the decision will, so that the CPU waits for it all at once and not piece by piece.
+    pub(crate) fn prefetch(&self) {
+        let bytes = self.text.as_bytes();
+        let ends = self.known.iter().flatten().map(|value| value.span).chain(self.items.last().copied());
+        let at = |place: u32| bytes.get(place as usize).copied().unwrap_or_default();
+        std::hint::black_box(ends.fold(0, |sum, span| sum ^ at(span.0) ^ at(span.1)));
     }
 
     pub(crate) fn known(&self, name: Known) -> Option<Claim<'_>> {
@@ -188,6 +197,7 @@ impl Span {
 
 struct Builder<'a> {
     json: &'a str,
+    has_escapes: bool,
     decoded: String,
     items: Vec<Span>,
 }
@@ -229,7 +239,7 @@ impl Builder<'_> {
         let Some(inner) = raw.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) else {
             return self.locate(raw);
         };
-        if !inner.contains('\\') {
+        if !self.has_escapes || !inner.contains('\\') {
             return self.locate(inner);
         }
         let decoded: String = serde_json::from_str(raw).ok()?;

@@ -21,7 +21,13 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 /// Strict, so that a token has one spelling.
 fn decode_part(part: &str) -> Option<Vec<u8>> {
-    URL_SAFE_NO_PAD.decode(part).ok()
+    #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+    static DECODER: std::sync::LazyLock<base64::engine::Simd> =
+        std::sync::LazyLock::new(|| base64::engine::Simd::url_safe(base64::engine::general_purpose::NO_PAD));
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+    use URL_SAFE_NO_PAD as DECODER;
+
+    DECODER.decode(part).ok()
 }
 
 /// For keys, which issuers and people write padded or not, in either alphabet.

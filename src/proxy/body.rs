@@ -31,20 +31,20 @@ pub(crate) enum BodyError {
 type Polled = Poll<Option<Result<Frame<Bytes>, BodyError>>>;
 
 /// Bytes at hand, then whatever is still to arrive.
+#[derive(Default)]
 struct Flow {
     at_hand: Bytes,
     rest: Option<Incoming>,
-    exchange: Arc<Exchange>,
     /// Made only once the body has to wait.
     stall_timer: Option<Pin<Box<Sleep>>>,
 }
 
 impl Flow {
-    fn new(at_hand: Bytes, rest: Option<Incoming>, exchange: Arc<Exchange>) -> Self {
-        Self { at_hand, rest: rest.filter(|rest| !rest.is_end_stream()), exchange, stall_timer: None }
+    fn new(at_hand: Bytes, rest: Option<Incoming>) -> Self {
+        Self { at_hand, rest: rest.filter(|rest| !rest.is_end_stream()), stall_timer: None }
     }
 
-    fn poll(&mut self, context: &mut Context<'_>) -> Polled {
+    fn poll(&mut self, exchange: &Exchange, context: &mut Context<'_>) -> Polled {
         if !self.at_hand.is_empty() {
             return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.at_hand)))));
         }
@@ -52,7 +52,7 @@ impl Flow {
             return Poll::Ready(None);
         };
         if let Poll::Ready(frame) = Pin::new(&mut *rest).poll_frame(context) {
-            self.exchange.note_progress();
+            exchange.note_progress();
             let has_ended = match &frame {
                 Some(Ok(frame)) => frame.is_trailers() || rest.is_end_stream(),
                 Some(Err(_)) => false,
@@ -65,7 +65,7 @@ impl Flow {
         }
         // Progress either way counts, since one half of a two-way stream may be silent for long.
         loop {
-            let deadline = self.exchange.last_progress() + self.exchange.idle_timeout;
+            let deadline = exchange.last_progress() + exchange.idle_timeout;
             let timer = self.stall_timer.get_or_insert_with(|| Box::pin(tokio::time::sleep_until(deadline.into())));
             ready!(timer.as_mut().poll(context));
             if deadline <= Instant::now() {
@@ -85,11 +85,17 @@ impl Flow {
     }
 }
 
-/// A request body.
+/// A request body. Most requests have none, and hyper copies it often, so it is kept small.
 pub(crate) struct Upload {
+    exchange: Arc<Exchange>,
+    content: Option<Box<Content>>,
+}
+
+#[derive(Default)]
+struct Content {
     flow: Flow,
     /// Trailers that arrived while the body was being read ahead.
-    trailers: Option<Box<HeaderMap>>,
+    trailers: Option<HeaderMap>,
     reserved: Option<Arc<Reserved>>,
     /// The client is not asked for its body before this is ready.
     go_ahead: Option<Pin<Box<dyn Future<Output = ()> + Send + Sync>>>,
@@ -99,58 +105,59 @@ pub(crate) struct Upload {
 
 impl Upload {
     pub(crate) fn new(body: Incoming, exchange: Arc<Exchange>, reserved: &Arc<Reserved>, discards_rest: bool) -> Self {
-        let flow = Flow::new(Bytes::new(), Some(body), exchange);
-        Self {
-            reserved: (!flow.has_ended()).then(|| Arc::clone(reserved)),
-            flow,
-            trailers: None,
-            go_ahead: None,
-            discards_rest,
-        }
+        let content = (!body.is_end_stream()).then(|| {
+            let (flow, reserved) = (Flow::new(Bytes::new(), Some(body)), Some(Arc::clone(reserved)));
+            Box::new(Content { flow, reserved, discards_rest, ..Content::default() })
+        });
+        Self { exchange, content }
     }
 
     pub(super) fn whole(bytes: Bytes, exchange: Arc<Exchange>) -> Self {
-        Self {
-            flow: Flow::new(bytes, None, exchange),
-            trailers: None,
-            reserved: None,
-            go_ahead: None,
-            discards_rest: false,
+        let mut upload = Self { exchange, content: None };
+        if !bytes.is_empty() {
+            upload.put_back(bytes, None);
         }
+        upload
     }
 
     pub(super) fn exchange(&self) -> &Arc<Exchange> {
-        &self.flow.exchange
+        &self.exchange
     }
 
     pub(super) fn at_hand_if_whole(&self) -> Option<Bytes> {
-        self.flow.rest.is_none().then(|| self.flow.at_hand.clone())
+        match &self.content {
+            Some(content) => content.flow.rest.is_none().then(|| content.flow.at_hand.clone()),
+            None => Some(Bytes::new()),
+        }
     }
 
     /// A copy, if all of the body is at hand.
     pub(super) fn try_clone(&self) -> Option<Self> {
-        let mut copy = Self::whole(self.at_hand_if_whole()?, Arc::clone(self.exchange()));
-        copy.trailers.clone_from(&self.trailers);
+        let mut copy = Self { exchange: Arc::clone(&self.exchange), content: None };
+        if let Some(content) = &self.content {
+            copy.put_back(self.at_hand_if_whole()?, content.trailers.clone());
+        }
         Some(copy)
     }
 
     /// Returns what was read ahead to the front of the body.
     pub(super) fn put_back(&mut self, bytes: Bytes, trailers: Option<HeaderMap>) {
-        self.flow.at_hand = bytes;
-        self.trailers = trailers.map(Box::new);
+        let content = self.content.get_or_insert_default();
+        (content.flow.at_hand, content.trailers) = (bytes, trailers);
     }
 
     pub(super) fn hold_until(&mut self, go_ahead: impl Future<Output = ()> + Send + Sync + 'static) {
-        self.go_ahead = Some(Box::pin(go_ahead));
+        self.content.get_or_insert_default().go_ahead = Some(Box::pin(go_ahead));
     }
 }
 
 impl Drop for Upload {
     fn drop(&mut self) {
-        if let Some(mut rest) = self.flow.rest.take().filter(|_| self.discards_rest)
+        if let Some(content) = self.content.as_mut().filter(|content| content.discards_rest)
+            && let Some(mut rest) = content.flow.rest.take()
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
-            let exchange = Arc::clone(self.exchange());
+            let exchange = Arc::clone(&self.exchange);
             runtime.spawn(tokio::time::timeout(LONGEST_DISCARD, async move {
                 while let Some(Ok(_)) = rest.frame().await {}
                 drop(exchange);
@@ -176,18 +183,20 @@ impl Body for Upload {
     type Error = BodyError;
 
     fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> Polled {
-        let this = self.get_mut();
-        if let Some(go_ahead) = &mut this.go_ahead {
+        let Self { exchange, content: Some(content) } = self.get_mut() else {
+            return Poll::Ready(None);
+        };
+        if let Some(go_ahead) = &mut content.go_ahead {
             ready!(go_ahead.as_mut().poll(context));
-            this.go_ahead = None;
+            content.go_ahead = None;
         }
-        let polled = this.flow.poll(context);
-        let exchange = &this.flow.exchange;
+        let polled = content.flow.poll(exchange, context);
         exchange.awaits_client.store(polled.is_pending(), Relaxed);
-        let mut frame = ready!(polled).or_else(|| this.trailers.take().map(|trailers| Ok(Frame::trailers(*trailers))));
+        let mut frame =
+            ready!(polled).or_else(|| content.trailers.take().map(|trailers| Ok(Frame::trailers(trailers))));
         match &mut frame {
             Some(Ok(frame)) => {
-                if let (Some(trailers), Some(reserved)) = (frame.trailers_mut(), &this.reserved) {
+                if let (Some(trailers), Some(reserved)) = (frame.trailers_mut(), &content.reserved) {
                     reserved.scrub_trailers(trailers);
                 }
             }
@@ -199,27 +208,32 @@ impl Body for Upload {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.flow.has_ended() && self.trailers.is_none()
+        self.content.as_ref().is_none_or(|content| content.flow.has_ended() && content.trailers.is_none())
     }
 
     fn size_hint(&self) -> SizeHint {
-        if self.trailers.is_some() { SizeHint::default() } else { self.flow.size_hint() }
+        match &self.content {
+            Some(content) if content.trailers.is_some() => SizeHint::default(),
+            Some(content) => content.flow.size_hint(),
+            None => SizeHint::with_exact(0),
+        }
     }
 }
 
 /// A response body. Once it has ended, its backend connection goes back to the pool.
 pub(crate) struct Download {
     flow: Flow,
+    exchange: Arc<Exchange>,
     lease: Option<Lease>,
 }
 
 impl Download {
     pub(crate) fn whole(bytes: Bytes, exchange: Arc<Exchange>) -> Self {
-        Self { flow: Flow::new(bytes, None, exchange), lease: None }
+        Self { flow: Flow::new(bytes, None), exchange, lease: None }
     }
 
     pub(super) fn streamed(body: Incoming, lease: Option<Lease>, exchange: Arc<Exchange>) -> Self {
-        Self { flow: Flow::new(Bytes::new(), Some(body), exchange), lease }
+        Self { flow: Flow::new(Bytes::new(), Some(body)), exchange, lease }
     }
 }
 
@@ -228,7 +242,8 @@ impl Body for Download {
     type Error = BodyError;
 
     fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> Polled {
-        let frame = ready!(self.get_mut().flow.poll(context));
+        let Self { flow, exchange, .. } = self.get_mut();
+        let frame = ready!(flow.poll(exchange, context));
         if let Some(Err(error)) = &frame {
             metrics().broken_responses.inc();
             tracing::warn!(cause = chain(error), "response cut short");
@@ -248,7 +263,7 @@ impl Body for Download {
 impl Drop for Download {
     fn drop(&mut self) {
         if let Some(lease) = self.lease.take().filter(|_| self.flow.has_ended()) {
-            lease.release();
+            lease.release(self.exchange.last_progress());
         }
     }
 }

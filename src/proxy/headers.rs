@@ -31,10 +31,10 @@ impl Reserved {
 
     /// Some backends merge trailers into the headers.
     pub(super) fn scrub_trailers(&self, trailers: &mut HeaderMap) {
-        remove_where(trailers, |name| {
-            self.has(&as_backends_read(name))
+        trailers.retain(|name, _| {
+            !(self.has(&as_backends_read(name))
                 || is_gateway_header(name)
-                || self.checked.contains(&fold_name(name.as_str()))
+                || self.checked.contains(&fold_name(name.as_str())))
         });
     }
 }
@@ -89,11 +89,11 @@ fn is_hop_by_hop(name: &str) -> bool {
 
 /// The items of a comma-separated header, across its lines.
 pub(super) fn list_items<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-    headers
-        .get_all(name)
-        .into_iter()
-        .flat_map(|line| line.as_bytes().split(|byte| *byte == b','))
-        .map(<[u8]>::trim_ascii)
+    headers.get_all(name).into_iter().flat_map(items)
+}
+
+fn items(line: &HeaderValue) -> impl Iterator<Item = &[u8]> {
+    line.as_bytes().split(|byte| *byte == b',').map(<[u8]>::trim_ascii)
 }
 
 pub(super) fn lists(headers: &HeaderMap, name: &HeaderName, item: &str) -> bool {
@@ -102,17 +102,14 @@ pub(super) fn lists(headers: &HeaderMap, name: &HeaderName, item: &str) -> bool 
 
 /// Removes hop-by-hop headers, those that `Connection` names, and any that `also` picks.
 pub(super) fn strip_hop_by_hop(headers: &mut HeaderMap, also: impl Fn(&HeaderName) -> bool) {
-    let named = list_items(headers, &header::CONNECTION).filter(|item| !item.eq_ignore_ascii_case(b"keep-alive"));
-    let named: Vec<HeaderName> = named.filter_map(|item| HeaderName::from_bytes(item).ok()).collect();
+    let mut named = Vec::new();
+    headers.retain(|name, line| {
+        if name == header::CONNECTION && !line.as_bytes().eq_ignore_ascii_case(b"keep-alive") {
+            named.extend(items(line).filter_map(|item| HeaderName::from_bytes(item).ok()));
+        }
+        !is_hop_by_hop(name.as_str()) && !also(name)
+    });
     for name in named {
-        headers.remove(name);
-    }
-    remove_where(headers, |name| is_hop_by_hop(name.as_str()) || also(name));
-}
-
-fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
-    let names: Vec<HeaderName> = headers.keys().filter(|name| unwanted(name)).cloned().collect();
-    for name in names {
         headers.remove(name);
     }
 }

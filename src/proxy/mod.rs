@@ -9,6 +9,7 @@ mod headers;
 mod identity;
 mod outbound;
 mod pool;
+mod saved_headers;
 mod upstream;
 mod websocket;
 

@@ -43,8 +43,9 @@ pub(crate) struct Outbound {
 }
 
 impl Outbound {
+    /// Takes the headers and target out of `request`.
     pub(crate) fn new(
-        mut request: Parts,
+        request: &mut Parts,
         pass: &Pass<'_>,
         forwarding: &Forwarding,
         reserved: &Reserved,
@@ -80,9 +81,10 @@ impl Outbound {
         headers.insert(REQUEST_ID, origin.request_id);
         identity_headers(pass, forwarding, &mut headers);
 
-        let target = request.uri.into_parts().path_and_query.unwrap_or(PathAndQuery::from_static("/"));
+        let target =
+            std::mem::take(&mut request.uri).into_parts().path_and_query.unwrap_or(PathAndQuery::from_static("/"));
         Self {
-            method: request.method,
+            method: request.method.clone(),
             target: if forwarding.keep_tokens { target } else { forwarding.without_query_tokens(target) },
             host: origin.host,
             expects_continue: headers::lists(&headers, &header::EXPECT, "100-continue"),

@@ -108,10 +108,10 @@ impl Pool {
         self.life.is_none_or(|life| opened.elapsed() < life)
     }
 
-    fn keep(&self, connection: Exclusive) {
+    fn keep(&self, connection: Exclusive, used: Instant) {
         let mut idle = lock(&self.idle);
         if idle.len() < MOST_IDLE {
-            idle.push(Exclusive { used: Instant::now(), ..connection });
+            idle.push(Exclusive { used, ..connection });
         }
     }
 
@@ -132,16 +132,16 @@ impl Pool {
 }
 
 impl Lease {
-    /// Call once the response has ended.
-    pub(super) fn release(self) {
+    /// Call once the response has ended, with the time of its last byte.
+    pub(super) fn release(self, used: Instant) {
         match self {
-            Self::Exclusive(connection, pool) if connection.sender.is_ready() => pool.keep(connection),
+            Self::Exclusive(connection, pool) if connection.sender.is_ready() => pool.keep(connection, used),
             // Its task has yet to see the end, or the request body is still going out.
             Self::Exclusive(mut connection, pool) if !connection.sender.is_closed() => {
                 if let Ok(runtime) = tokio::runtime::Handle::try_current() {
                     runtime.spawn(async move {
                         if let Ok(Ok(())) = tokio::time::timeout(IDLE_LIFE, connection.sender.ready()).await {
-                            pool.keep(connection);
+                            pool.keep(connection, Instant::now());
                         }
                     });
                 }

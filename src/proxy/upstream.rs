@@ -1,6 +1,6 @@
 //! Sending a request to a backend: timeouts, and retries where they are safe.
 
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -13,6 +13,7 @@ use tokio::sync::Notify;
 
 use super::dial::{Dialer, Endpoint};
 use super::pool::{Lease, Pool};
+use super::saved_headers::SavedHeaders;
 use super::{BufferLimits, Download, Exchange, Inspected, Outbound, Upload, headers, websocket};
 use crate::auth::BodySource;
 use crate::error::{Code, Refusal, chain};
@@ -52,7 +53,7 @@ impl Upstream {
     /// A WebSocket is closed at `expires`, if that is set.
     pub(crate) async fn forward(
         &self,
-        mut head: Outbound,
+        head: &mut Outbound,
         body: Upload,
         worker: usize,
         expires: Option<f64>,
@@ -86,13 +87,7 @@ impl Upstream {
     }
 
     /// The timeout counts from the last byte of the request, so a long upload does not use it up.
-    pub(super) async fn send(
-        &self,
-        head: Outbound,
-        body: Upload,
-        worker: usize,
-        may_repeat: bool,
-    ) -> Result<(Response<Incoming>, Lease), Refusal> {
+    pub(super) async fn send(&self, head: &mut Outbound, body: Upload, worker: usize, may_repeat: bool) -> Answered {
         let exchange: Arc<Exchange> = Arc::clone(body.exchange());
         let pool = &self.pools[worker % self.pools.len()];
         let mut attempts = pin!(self.attempt(head, body, pool, may_repeat));
@@ -115,13 +110,7 @@ impl Upstream {
 
     /// A backend may close a kept connection just as it is reused. A request that was not yet
     /// written is then sent again, and so is an idempotent one. Nothing else ever is.
-    async fn attempt(
-        &self,
-        head: Outbound,
-        mut body: Upload,
-        pool: &Arc<Pool>,
-        may_repeat: bool,
-    ) -> Result<(Response<Incoming>, Lease), Refusal> {
+    async fn attempt(&self, head: &mut Outbound, mut body: Upload, pool: &Arc<Pool>, may_repeat: bool) -> Answered {
         let is_http2 = self.settings.is_http2 && head.websocket.is_none();
         let is_small = body.size_hint().exact().is_some_and(|size| size <= REPLAYED_BODY.each as u64);
         if may_repeat && is_small && !body.is_end_stream() && !head.expects_continue {
@@ -130,30 +119,46 @@ impl Upstream {
         let spare_body = may_repeat.then(|| body.try_clone()).flatten();
         // An idempotent request that cannot be repeated avoids the race with a new connection.
         let reused = pool.reuse(is_http2).filter(|_| is_http2 || !may_repeat || spare_body.is_some());
-        let mut request = self.request(head, body, is_http2)?;
-
-        if let Some(mut lease) = reused {
-            let spare = spare_body.map(|body| copy_with_body(&request, body));
-            request = match transmit(&mut lease, request).await {
-                Ok(response) => return Ok((response, lease)),
-                Err(mut failure) => {
-                    let spare = spare.filter(|_| !failure.error().is_parse());
-                    failure.take_message().or(spare).ok_or_else(|| self.unavailable(&chain(failure.error())))?
+        let Some(mut lease) = reused else {
+            return self.on_a_new_connection(self.request(head, body, is_http2)?, pool, is_http2).await;
+        };
+        let spare = spare_body.map(|body| (SavedHeaders::of(&head.headers), body));
+        let sent = transmit(&mut lease, self.request(head, body, is_http2)?);
+        let again = match sent.await {
+            Ok(response) => return Ok((response, lease)),
+            Err(mut failure) => match (failure.take_message(), spare) {
+                (Some(unwritten), _) => self.on_a_new_connection(unwritten, pool, is_http2),
+                (None, Some((headers, body))) if !failure.error().is_parse() => {
+                    head.headers = headers.restore().ok_or_else(|| self.unavailable(&chain(failure.error())))?;
+                    self.on_a_new_connection(self.request(head, body, is_http2)?, pool, is_http2)
                 }
-            };
-        }
-        let on_a_new_connection = async {
+                (None, _) => return Err(self.unavailable(&chain(failure.error()))),
+            },
+        };
+        drop(lease);
+        again.await
+    }
+
+    /// Boxed, so that requests on a kept connection do not carry its size.
+    fn on_a_new_connection(
+        &self,
+        request: Request<Upload>,
+        pool: &Arc<Pool>,
+        is_http2: bool,
+    ) -> Pin<Box<impl Future<Output = Answered>>> {
+        Box::pin(async move {
             let mut lease = pool.open(is_http2).await.map_err(|error| self.unavailable(&chain(&error)))?;
             let response =
                 transmit(&mut lease, request).await.map_err(|failure| self.unavailable(&chain(failure.error())))?;
             Ok((response, lease))
-        };
-        Box::pin(on_a_new_connection).await
+        })
     }
 
-    fn request(&self, head: Outbound, body: Upload, is_http2: bool) -> Result<Request<Upload>, Refusal> {
-        let Outbound { method, target, host, mut headers, expects_continue, .. } = head;
-        let host = if self.settings.preserve_host && !host.is_empty() { host } else { self.settings.authority.clone() };
+    /// Takes the headers out of `head`.
+    fn request(&self, head: &mut Outbound, body: Upload, is_http2: bool) -> Result<Request<Upload>, Refusal> {
+        let (mut headers, target) = (std::mem::take(&mut head.headers), head.target.clone());
+        let host =
+            if self.settings.preserve_host && !head.host.is_empty() { &head.host } else { &self.settings.authority };
         let mut request = Request::new(body);
         if is_http2 {
             headers.remove(header::HOST);
@@ -164,7 +169,7 @@ impl Upstream {
             *request.uri_mut() = uri.map_err(|_| Code::RequestMalformed)?;
             *request.version_mut() = Version::HTTP_2;
         } else {
-            headers.insert(header::HOST, host);
+            headers.insert(header::HOST, host.clone());
             *request.uri_mut() = target.into();
             if !request.body().is_end_stream() {
                 // Left to itself, hyper drops a GET's body of unknown length, and trailers after a known one.
@@ -172,12 +177,12 @@ impl Upstream {
                     headers.remove(header::CONTENT_LENGTH);
                     headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
                 }
-                if expects_continue && request.body().at_hand_if_whole().is_none() {
+                if head.expects_continue && request.body().at_hand_if_whole().is_none() {
                     await_continue(&mut request);
                 }
             }
         }
-        *request.method_mut() = method;
+        *request.method_mut() = head.method.clone();
         *request.headers_mut() = headers;
         Ok(request)
     }
@@ -187,6 +192,7 @@ impl Upstream {
     }
 }
 
+type Answered = Result<(Response<Incoming>, Lease), Refusal>;
 type Transmitted = Result<Response<Incoming>, hyper::client::conn::TrySendError<Request<Upload>>>;
 
 fn transmit(lease: &mut Lease, request: Request<Upload>) -> impl Future<Output = Transmitted> {
@@ -196,15 +202,6 @@ fn transmit(lease: &mut Lease, request: Request<Upload>) -> impl Future<Output =
         }
         Lease::Stream(sender, _) => futures_util::future::Either::Right(sender.try_send_request(request)),
     }
-}
-
-fn copy_with_body(request: &Request<Upload>, body: Upload) -> Request<Upload> {
-    let mut copy = Request::new(body);
-    *copy.method_mut() = request.method().clone();
-    *copy.uri_mut() = request.uri().clone();
-    *copy.version_mut() = request.version();
-    *copy.headers_mut() = request.headers().clone();
-    copy
 }
 
 /// The client gets its `100 Continue` when its body is first read, so that waits for the backend's.

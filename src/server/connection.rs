@@ -1,5 +1,6 @@
 //! One client connection: its handshake, its protocol, and when it must end.
 
+use std::future::poll_fn;
 use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
 use std::sync::Arc;
@@ -18,6 +19,7 @@ use super::pipeline;
 use super::slots::Slot;
 use super::wire::{Observed, Stream, Wire};
 use crate::config::Limits;
+use crate::gate::Gate;
 use crate::proxy::Activity;
 use crate::socket::Socket;
 use crate::telemetry::{Dropped, metrics};
@@ -99,7 +101,7 @@ pub(super) async fn serve(
         builder.serve_connection_with_upgrades(TokioIo::new(Wire::new(stream, slot, Arc::clone(&client))), service)
     );
     let mut alarm = pin!(tokio::time::sleep(patience));
-    let mut asked_to_leave = None;
+    let (mut asked_to_leave, mut gate) = (None, Gate::default());
     loop {
         let current = *phase.borrow_and_update();
         match client.judge(&limits, current, asked_to_leave) {
@@ -111,11 +113,17 @@ pub(super) async fn serve(
             }
             Verdict::Cut(reason) => return reason.into_iter().for_each(|reason| metrics().count_dropped(reason)),
         }
+        let mut news = pin!(async {
+            tokio::select! {
+                biased;
+                () = &mut alarm => {}
+                Ok(()) = phase.changed() => {}
+            }
+        });
         tokio::select! {
             biased;
             _ = &mut connection => return,
-            () = &mut alarm => {}
-            Ok(()) = phase.changed() => {}
+            () = poll_fn(|context| gate.poll(context, |context| news.as_mut().poll(context))) => {}
         }
     }
 }

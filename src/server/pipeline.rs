@@ -1,8 +1,10 @@
 //! The way of a request: route, decide, forward or refuse, and one exit.
 
 use std::convert::Infallible;
+use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::task::Poll;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -38,7 +40,10 @@ pub(super) fn begin(
         .may_be_sending
         .store(request.version() != Version::HTTP_2 && !request.body().is_end_stream(), Relaxed);
     client.observed.is_http10.store(request.version() == Version::HTTP_10, Relaxed);
-    handle(Arc::clone(client), client.activity.begin(idle_timeout), request)
+    let (client, exchange) = (Arc::clone(client), client.activity.begin(idle_timeout));
+    let (mut head, body) = request.into_parts();
+    // The head is lent, since every future that took it would hold a copy.
+    async move { Ok(handle(&client, exchange, &mut head, body).await) }
 }
 
 /// The checks on a request's head that come before its credentials, ending with its route.
@@ -62,14 +67,9 @@ pub(crate) fn find_route<'r>(rules: &'r Rules, request: &Parts) -> Result<(&'r R
     Ok((rules.routes.get(target.route).ok_or(Code::RouteNotFound)?, target))
 }
 
-async fn handle(
-    client: Arc<Client>,
-    exchange: Arc<Exchange>,
-    request: Request<Incoming>,
-) -> Result<Response<Download>, Infallible> {
+async fn handle(client: &Client, exchange: Arc<Exchange>, head: &mut Parts, body: Incoming) -> Response<Download> {
     let snapshot = client.gateway.snapshot();
-    let (head, body) = request.into_parts();
-    let mut exit = Exit::new(&client, &snapshot.rules, &head, exchange.last_progress());
+    let mut exit = Exit::new(client, &snapshot.rules, head, exchange.last_progress());
     let version = head.version;
     let is_short = body
         .size_hint()
@@ -81,7 +81,7 @@ async fn handle(
         true => {
             Err(Code::Overloaded.because("The open connections exceed limits.connections, or the limit on open files"))
         }
-        false => find_route(&snapshot.rules, &head),
+        false => find_route(&snapshot.rules, head),
     };
     let (mut response, is_refused) = match found {
         Err(refusal) => (
@@ -92,10 +92,14 @@ async fn handle(
         Ok((route, target)) => {
             exit.route = Some(route);
             let origin = route.cors.as_ref().and_then(|cors| cors.allowed_origin(&head.headers));
-            let routed = Routed { client: &client, snapshot: &snapshot, route, target: &target, exchange: &exchange };
+            let routed = Routed { client, snapshot: &snapshot, route, target: &target, exchange: &exchange };
             let (mut response, is_refused) = match routed.answer(head, body, &mut exit).await {
                 Ok(response) => (response, false),
-                Err(refusal) => (routed.local(exit.refuse(route.style, &refusal, &routed.hints(&refusal))), true),
+                Err(refusal) => {
+                    let response = routed.local(exit.refuse(route.style, &refusal, &routed.hints(&refusal)));
+                    give_way().await;
+                    (response, true)
+                }
             };
             if let Some(cors) = &route.cors {
                 cors.decorate(origin, response.headers_mut());
@@ -111,7 +115,21 @@ async fn handle(
     if is_last && version != Version::HTTP_2 && response.status() != StatusCode::SWITCHING_PROTOCOLS {
         response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
     }
-    Ok(response)
+    response
+}
+
+/// Lets the requests that are ready go first. In a flood, refusals are then written in bursts, which
+/// wake their reader once and not once each. Unlike tokio's `yield_now`, it waits for no new events.
+async fn give_way() {
+    let mut has_waited = false;
+    poll_fn(|context| {
+        if std::mem::replace(&mut has_waited, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
 }
 
 /// A request that has found its route.
@@ -124,13 +142,18 @@ struct Routed<'a> {
 }
 
 impl Routed<'_> {
-    async fn answer(&self, head: Parts, mut body: Upload, exit: &mut Exit<'_>) -> Result<Response<Download>, Refusal> {
+    async fn answer(
+        &self,
+        head: &mut Parts,
+        mut body: Upload,
+        exit: &mut Exit<'_>,
+    ) -> Result<Response<Download>, Refusal> {
         let Self { client, snapshot, route, target, .. } = *self;
         let rules = &*snapshot.rules;
         let mut response = if let Some(cors) = route.cors.as_ref().filter(|_| target.is_preflight) {
             self.local(cors.answer_preflight(&head.headers)?)
         } else {
-            let decision = snapshot.decision(&head, target, client.peer, unix_now(), &client.gateway.decryptor);
+            let decision = snapshot.decision(head, target, client.peer, unix_now(), &client.gateway.decryptor);
             let limits = rules.limits.buffers;
             let pass = decision
                 .decide(&route.access, &mut Inspected { upload: &mut body, limits }, &mut Trace::default())
@@ -150,8 +173,8 @@ impl Routed<'_> {
                         .identity()
                         .filter(|_| policy.is_some_and(|policy| policy.close_websockets_at_expiry))
                         .and_then(|identity| identity.expires());
-                    let head = Outbound::new(head, &pass, &route.forwarding, &rules.reserved, origin);
-                    upstream.forward(head, body, client.worker, expires).await?
+                    let mut head = Outbound::new(head, &pass, &route.forwarding, &rules.reserved, origin);
+                    upstream.forward(&mut head, body, client.worker, expires).await?
                 }
                 Backend::Federated(federation) => {
                     let scope = Scope::new(
@@ -159,7 +182,7 @@ impl Routed<'_> {
                         target,
                         policy.and_then(|policy| policy.linked.as_ref()),
                         &route.forwarding,
-                        &head,
+                        head,
                     );
                     let head = Outbound::new(head, &pass, &route.forwarding, &rules.reserved, origin);
                     let call = Call { head, worker: client.worker, limits, scope };

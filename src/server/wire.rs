@@ -18,6 +18,7 @@ use super::connection::Client;
 use super::exit;
 use super::slots::Slot;
 use crate::error::{Code, Refusal};
+use crate::gate::Gate;
 use crate::proxy::Activity;
 use crate::socket::Socket;
 
@@ -35,7 +36,10 @@ pub(super) struct Wire {
     /// Taken only on drop.
     socket: Option<(Stream, Slot)>,
     client: Arc<Client>,
+    reads: Gate,
     has_read: bool,
+    /// The number of requests at the last read, if none was in flight.
+    read_when_idle: Option<u64>,
     has_shut_down: bool,
     /// The number of requests when all of their responses had last been written.
     settled_at: u64,
@@ -83,7 +87,9 @@ impl Wire {
         Self {
             socket: Some((stream, slot)),
             client,
+            reads: Gate::default(),
             has_read: false,
+            read_when_idle: None,
             has_shut_down: false,
             settled_at: 0,
             replacement: None,
@@ -109,16 +115,18 @@ impl Wire {
 impl AsyncRead for Wire {
     fn poll_read(self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let (wire, before) = (self.get_mut(), buffer.filled().len());
-        ready!(on_stream!(wire, poll_read(context, buffer)))?;
         let Client { activity, observed, .. } = &*wire.client;
-        let read = buffer.filled().get(before..).unwrap_or_default();
-        if !std::mem::replace(&mut wire.has_read, true) {
-            observed.is_http2.store(read.starts_with(b"PRI "), Relaxed);
-        }
-        if activity.is_idle() && !observed.is_http2() && observed.head_began(activity).is_none() {
+        // The last read began no request, so it held only part of a head.
+        if wire.read_when_idle.take() == Some(activity.requests()) && observed.head_began(activity).is_none() {
             observed.head_number.store(activity.requests() + 1, Relaxed);
             observed.head_micros.store(activity.opened.elapsed().as_micros() as u64, Relaxed);
         }
+        ready!(wire.reads.poll(context, |context| on_stream!(wire, poll_read(context, buffer))))?;
+        if !std::mem::replace(&mut wire.has_read, true) {
+            let read = buffer.filled().get(before..).unwrap_or_default();
+            observed.is_http2.store(read.starts_with(b"PRI "), Relaxed);
+        }
+        wire.read_when_idle = (activity.is_idle() && !observed.is_http2()).then(|| activity.requests());
         Poll::Ready(Ok(()))
     }
 }

@@ -93,11 +93,11 @@ impl<'a> Asking<'a> {
     }
 
     async fn fetch(&self, provider: &Provider, target: PathAndQuery) -> Result<Response<Bytes>, (StatusCode, String)> {
-        let head = Outbound { target, ..self.call.head.clone() };
+        let mut head = Outbound { target, ..self.call.head.clone() };
         let (may_repeat, body) =
             (head.method == Method::GET, Upload::whole(self.body.clone(), Arc::clone(&self.exchange)));
         let (response, lease) =
-            provider.upstream.send(head, body, self.call.worker, may_repeat).await.map_err(|refusal| {
+            provider.upstream.send(&mut head, body, self.call.worker, may_repeat).await.map_err(|refusal| {
                 let status = if refusal.code == Code::UpstreamTimeout {
                     StatusCode::GATEWAY_TIMEOUT
                 } else {
