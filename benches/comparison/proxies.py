@@ -45,8 +45,9 @@ def tenantgate(setup: Setup) -> Process:
     return Gateway(setup.folder, gateway_config(setup), setup.cores)
 
 
-def tenantgate_without_cache(setup: Setup) -> Process:
-    return Gateway(setup.folder, gateway_config(setup) | {"limits": {"token_cache": 0}}, setup.cores)
+def tenantgate_with_tiny_cache(setup: Setup) -> Process:
+    """Every token misses, and still pays for its look-up, its entry and an eviction."""
+    return Gateway(setup.folder, gateway_config(setup) | {"limits": {"token_cache": "64KiB"}}, setup.cores)
 
 
 def tenantgate_with_many(setup: Setup) -> Process:
@@ -172,11 +173,11 @@ def nginx_without_auth(setup: Setup) -> Process:
     return nginx(folder, port, http, setup.cores, setup.workers)
 
 
-US, NO_CACHE, LARGE = "tenantgate", "tenantgate, cache off", "tenantgate, 1,000 routes and keys"
+US, TINY_CACHE, LARGE = "tenantgate", "tenantgate, cache of 64 KiB", "tenantgate, 1,000 routes and keys"
 ENVOY, HAPROXY, NGINX = "Envoy", "HAProxy", "nginx, no auth"
 STARTERS: dict[str, Callable[[Setup], Process]] = {
     US: tenantgate,
-    NO_CACHE: tenantgate_without_cache,
+    TINY_CACHE: tenantgate_with_tiny_cache,
     LARGE: tenantgate_with_many,
     ENVOY: envoy,
     HAPROXY: haproxy,

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from comparison.proxies import ENVOY, HAPROXY, NGINX, NO_CACHE, US
+from comparison.proxies import ENVOY, HAPROXY, NGINX, TINY_CACHE, US
 from comparison.scenarios import ALL, Scenario
 
 
@@ -40,8 +40,8 @@ def verdicts(results: Results) -> str:
     rows = []
     for scenario, row in results.items():
         if (target := scenario.target) and {ENVOY, HAPROXY} <= row.keys():
-            # Our cache keeps a part of even a long rotation, so the figure without it counts if it is lower.
-            ours, peak = min(row[US].per_cpu_second, row.get(NO_CACHE, row[US]).per_cpu_second), row[US].peak_mib
+            # Our cache keeps a part of even a long rotation, so the figure with a tiny one counts if it is lower.
+            ours, peak = min(row[US].per_cpu_second, row.get(TINY_CACHE, row[US]).per_cpu_second), row[US].peak_mib
             ratio = ours / max(row[ENVOY].per_cpu_second, row[HAPROXY].per_cpu_second)
             to_nginx = ours / row[NGINX].per_cpu_second if NGINX in row else None
             rows.append(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from comparison.proxies import ENVOY, HAPROXY, LARGE, NGINX, NO_CACHE, US
+from comparison.proxies import ENVOY, HAPROXY, LARGE, NGINX, TINY_CACHE, US
 
 WITH_AUTH = (US, ENVOY, HAPROXY)
 ALL = (*WITH_AUTH, NGINX)
@@ -34,7 +34,7 @@ IDLE_MEMORY_MIB = 12
 SCENARIOS = [
     Scenario("one", "1,000 callers, one token each", (*ALL, LARGE), Target(3, 25)),
     Scenario("four", "1,000 callers, four tokens each", ALL, Target(3.5, 32), "four"),
-    Scenario("unseen", "Every token unseen (40,000 in rotation)", (*WITH_AUTH, NO_CACHE), Target(1.5, 64), "unseen"),
+    Scenario("unseen", "Every token unseen (40,000 in rotation)", (*WITH_AUTH, TINY_CACHE), Target(1.5, 64), "unseen"),
     Scenario("forged", "Bad signatures", WITH_AUTH, Target(2, 32), "forged", 401),
     Scenario("latency", "One token each, in one long round", least_seconds=15),
     Scenario("handshakes", "A new TLS connection for each request", wrk_options=("-c64", "-HConnection: close")),

@@ -83,11 +83,11 @@ impl Jws {
 }
 
 fn time(claims: &Claims, name: &str) -> Result<Option<f64>, Refusal> {
-    let Some(raw) = claims.raw(name) else {
+    let Some(claim) = claims.named(name) else {
         return Ok(None);
     };
-    match raw.parse::<f64>() {
-        Ok(seconds) if seconds > 0.0 && seconds < YEAR_10000 => Ok(Some(seconds)),
+    match claim.as_number() {
+        Some(seconds) if seconds > 0.0 && seconds < YEAR_10000 => Ok(Some(seconds)),
         _ => Err(malformed(&format!("has an {name} that is not a number of seconds between 1970 and the year 10000"))),
     }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::OnceLock;
 
+use aws_lc_rs::digest::{self, digest};
 use aws_lc_rs::signature::{self, ParsedPublicKey, RsaParameters, RsaPublicKeyComponents, VerificationAlgorithm};
 use jsonwebtoken::DecodingKey;
 use serde::Deserialize;
@@ -197,29 +198,30 @@ impl Key {
             return false;
         }
         let message = token.message.as_bytes();
-        let parsed = match &self.material {
-            Material::Rsa(public, parsed) => rsa_padding(token.algorithm).and_then(|(place, padding)| {
-                parsed[place].get_or_init(|| public.to_parsed_public_key(padding).ok().map(Box::new)).as_ref()
+        match &self.material {
+            Material::Rsa(public, parsed) => rsa_padding(token.algorithm).is_some_and(|(place, padding, hash)| {
+                let key = parsed[place].get_or_init(|| public.to_parsed_public_key(padding).ok().map(Box::new));
+                // Hashing first spares the library a context of its own.
+                key.as_ref().is_some_and(|key| key.verify_digest_sig(&digest(hash, message), &token.signature).is_ok())
             }),
-            Material::P521(parsed) => Some(parsed),
+            Material::P521(key) => key.verify_sig(message, &token.signature).is_ok(),
             Material::Curve(_, key) | Material::Secret(key) => {
-                return library_algorithm(token.algorithm).is_some_and(|algorithm| {
+                library_algorithm(token.algorithm).is_some_and(|algorithm| {
                     jsonwebtoken::crypto::verify(token.encoded_signature, message, key, algorithm).unwrap_or(false)
-                });
+                })
             }
-        };
-        parsed.is_some_and(|key| key.verify_sig(message, &token.signature).is_ok())
+        }
     }
 }
 
-fn rsa_padding(algorithm: Algorithm) -> Option<(usize, &'static RsaParameters)> {
+fn rsa_padding(algorithm: Algorithm) -> Option<(usize, &'static RsaParameters, &'static digest::Algorithm)> {
     Some(match algorithm {
-        Algorithm::RS256 => (0, &signature::RSA_PKCS1_2048_8192_SHA256),
-        Algorithm::RS384 => (1, &signature::RSA_PKCS1_2048_8192_SHA384),
-        Algorithm::RS512 => (2, &signature::RSA_PKCS1_2048_8192_SHA512),
-        Algorithm::PS256 => (3, &signature::RSA_PSS_2048_8192_SHA256),
-        Algorithm::PS384 => (4, &signature::RSA_PSS_2048_8192_SHA384),
-        Algorithm::PS512 => (5, &signature::RSA_PSS_2048_8192_SHA512),
+        Algorithm::RS256 => (0, &signature::RSA_PKCS1_2048_8192_SHA256, &digest::SHA256),
+        Algorithm::RS384 => (1, &signature::RSA_PKCS1_2048_8192_SHA384, &digest::SHA384),
+        Algorithm::RS512 => (2, &signature::RSA_PKCS1_2048_8192_SHA512, &digest::SHA512),
+        Algorithm::PS256 => (3, &signature::RSA_PSS_2048_8192_SHA256, &digest::SHA256),
+        Algorithm::PS384 => (4, &signature::RSA_PSS_2048_8192_SHA384, &digest::SHA384),
+        Algorithm::PS512 => (5, &signature::RSA_PSS_2048_8192_SHA512, &digest::SHA512),
         _ => return None,
     })
 }

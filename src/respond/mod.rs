@@ -4,6 +4,8 @@ mod challenge;
 mod cors;
 mod grpc;
 
+use std::borrow::Cow;
+
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header};
 use schemars::JsonSchema;
@@ -18,6 +20,7 @@ use crate::text::is_plain_id;
 
 pub(crate) const ERROR: HeaderName = HeaderName::from_static("x-tenantgate-error");
 pub(crate) const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+const TYPICAL_BODY: usize = 512;
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
@@ -73,33 +76,37 @@ impl Style {
     ) -> Response<Bytes> {
         let (entry, status) = (refusal.code.entry(), self.status(refusal.code));
         let mut headers = HeaderMap::with_capacity(8);
-        let mut set = |name: HeaderName, value: &str| {
-            if let Ok(value) = HeaderValue::from_str(value) {
+        let mut set = |name: HeaderName, value: Cow<'static, str>| {
+            let bytes = match value {
+                Cow::Borrowed(fixed) => Bytes::from(fixed),
+                Cow::Owned(built) => Bytes::from(built),
+            };
+            if let Ok(value) = HeaderValue::from_maybe_shared(bytes) {
                 headers.insert(name, value);
             }
         };
-        set(ERROR, entry.name);
+        set(ERROR, entry.name.into());
         if let Some(Slot::Auxiliary(position)) = refusal.slot {
-            set(HeaderName::from_static("x-tenantgate-error-token"), &position.to_string());
+            set(HeaderName::from_static("x-tenantgate-error-token"), position.to_string().into());
             for (name, id) in
                 [("x-tenantgate-error-client", &refusal.client), ("x-tenantgate-error-tenant", &refusal.tenant)]
             {
-                id.iter().for_each(|id| set(HeaderName::from_static(name), id));
+                id.iter().for_each(|id| set(HeaderName::from_static(name), id.clone().into()));
             }
         }
         if status == StatusCode::UNAUTHORIZED || entry.bearer_error.is_some() {
-            set(header::WWW_AUTHENTICATE, &challenge::build(self, refusal, hints));
+            set(header::WWW_AUTHENTICATE, challenge::build(self, refusal, hints).into());
         }
         if status == StatusCode::SERVICE_UNAVAILABLE {
-            set(header::RETRY_AFTER, "3");
+            set(header::RETRY_AFTER, "3".into());
         }
         if self == Self::Arm {
-            set(HeaderName::from_static("x-ms-error-code"), entry.arm_code);
+            set(HeaderName::from_static("x-ms-error-code"), entry.arm_code.into());
         }
-        set(header::CACHE_CONTROL, "no-store");
+        set(header::CACHE_CONTROL, "no-store".into());
         set(
             header::CONTENT_TYPE,
-            if self == Self::Appconfig { "application/problem+json" } else { "application/json" },
+            if self == Self::Appconfig { "application/problem+json" } else { "application/json" }.into(),
         );
         headers.insert(REQUEST_ID, request_id.clone());
 
@@ -114,7 +121,7 @@ impl Style {
         response
     }
 
-    fn body(self, refusal: &Refusal, status: StatusCode, asker: &Asker, request_id: &HeaderValue) -> String {
+    fn body(self, refusal: &Refusal, status: StatusCode, asker: &Asker, request_id: &HeaderValue) -> Vec<u8> {
         let (entry, message) = (refusal.code.entry(), message(refusal));
         let body = match self {
             Self::Oauth => {
@@ -138,7 +145,7 @@ impl Style {
                 json!({"code": grpc::code(status), "message": format!("JWT validation failed: {reason}")})
             }
         };
-        format!("{body}\n")
+        format!("{body}\n").into()
     }
 }
 
@@ -149,7 +156,7 @@ pub(crate) fn oauth_body(
     number: u32,
     asker: &Asker,
     request_id: &HeaderValue,
-) -> String {
+) -> Vec<u8> {
     #[derive(Serialize)]
     struct Body<'a> {
         error: &'a str,
@@ -167,12 +174,16 @@ pub(crate) fn oauth_body(
         trace_id: request_id.to_str().unwrap_or_default(),
         correlation_id: asker.correlation_id.as_ref().unwrap_or(request_id).to_str().unwrap_or_default(),
     };
-    serde_json::to_string(&body).unwrap_or_default() + "\n"
+    let mut json = Vec::with_capacity(TYPICAL_BODY);
+    // Strings and numbers always serialise.
+    let _ = serde_json::to_writer(&mut json, &body);
+    json.push(b'\n');
+    json
 }
 
 pub(crate) fn message(refusal: &Refusal) -> String {
     let Some(Slot::Auxiliary(position)) = refusal.slot else {
-        return format!("{}.", refusal.reason);
+        return [&refusal.reason, "."].concat();
     };
     let named = |label: &str, id: &Option<String>| id.as_ref().map(|id| format!(" {label} {id}")).unwrap_or_default();
     let (client, tenant) = (named("of client", &refusal.client), named("from tenant", &refusal.tenant));

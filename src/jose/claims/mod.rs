@@ -1,0 +1,159 @@
+//! A JSON object parsed once into a compact form, since thousands of them stay in the cache.
+
+mod no_repeats;
+mod read;
+
+use std::ops::Range;
+
+/// The members of a token's payload or header.
+#[derive(Debug)]
+pub(crate) struct Claims {
+    /// The JSON, followed by the decoded form of each string that had escapes.
+    text: Box<str>,
+    json_length: usize,
+    members: Box<[Member]>,
+    items: Box<[Span]>,
+    /// A copy of each `Known` member. A cached token is cold, so every pointer followed costs time.
+    known: [Option<Value>; Known::COUNT],
+}
+
+macro_rules! known {
+    ($($variant:ident $name:literal)*) => {
+        /// Claims that the decision reads on every request, found without a search.
+        #[derive(Clone, Copy)]
+        pub(crate) enum Known { $($variant),* }
+
+        impl Known {
+            const COUNT: usize = [$($name),*].len();
+
+            fn named(name: &str) -> Option<Self> {
+                match name {
+                    $($name => Some(Self::$variant),)*
+                    _ => None,
+                }
+            }
+        }
+    };
+}
+
+known! {
+    Iss "iss" Sub "sub" Aud "aud" Jti "jti" Uti "uti" Tid "tid" Oid "oid" Idp "idp" Idtyp "idtyp"
+    Appid "appid" Azp "azp" ClientId "client_id" Scp "scp" Scope "scope" Roles "roles"
+    Puid "puid" Altsecid "altsecid" HomeOid "home_oid"
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Span(u32, u32);
+
+#[derive(Clone, Copy, Debug)]
+struct Member {
+    name: Span,
+    value: Value,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Value {
+    /// For a string, its text. For anything else, its places in `items`.
+    span: Span,
+    kind: Kind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Kind {
+    String,
+    Strings,
+    MixedList,
+    Other,
+}
+
+/// One member's value.
+#[derive(Clone, Copy)]
+pub(crate) struct Claim<'a> {
+    claims: &'a Claims,
+    value: Value,
+}
+
+impl Claims {
+    /// Reads what the decision will, so that the CPU waits for it all at once and not piece by piece.
+    pub(crate) fn prefetch(&self) {
+        let bytes = self.text.as_bytes();
+        let ends = self.known.iter().flatten().map(|value| value.span).chain(self.items.last().copied());
+        let at = |place: u32| bytes.get(place as usize).copied().unwrap_or_default();
+        std::hint::black_box(ends.fold(0, |sum, span| sum ^ at(span.0) ^ at(span.1)));
+    }
+
+    pub(crate) fn known(&self, name: Known) -> Option<Claim<'_>> {
+        Some(Claim { claims: self, value: self.known[name as usize]? })
+    }
+
+    pub(crate) fn named(&self, name: &str) -> Option<Claim<'_>> {
+        if let Some(known) = Known::named(name) {
+            return self.known(known);
+        }
+        Some(Claim { claims: self, value: self.member(name)?.value })
+    }
+
+    fn member(&self, name: &str) -> Option<&Member> {
+        self.members.iter().find(|member| member.name.range().len() == name.len() && member.name.of(&self.text) == name)
+    }
+
+    /// The claim, if it is a string and not empty.
+    pub(crate) fn text(&self, name: Known) -> Option<&str> {
+        self.known(name)?.as_text()
+    }
+
+    pub(crate) fn named_text(&self, name: &str) -> Option<&str> {
+        self.named(name)?.as_text()
+    }
+
+    pub(crate) fn json(&self) -> &str {
+        self.text.get(..self.json_length).unwrap_or_default()
+    }
+
+    pub(crate) fn heap_size(&self) -> usize {
+        self.text.len() + size_of_val(&*self.members) + size_of_val(&*self.items)
+    }
+}
+
+impl<'a> Claim<'a> {
+    pub(crate) fn as_str(self) -> Option<&'a str> {
+        (self.value.kind == Kind::String).then(|| self.value.span.of(&self.claims.text))
+    }
+
+    fn as_text(self) -> Option<&'a str> {
+        self.as_str().filter(|text| !text.is_empty())
+    }
+
+    pub(super) fn as_number(self) -> Option<f64> {
+        self.values().next().filter(|_| self.value.kind == Kind::Other)?.parse().ok()
+    }
+
+    pub(crate) fn is_list(self) -> bool {
+        matches!(self.value.kind, Kind::Strings | Kind::MixedList)
+    }
+
+    pub(crate) fn is_string_or_strings(self) -> bool {
+        matches!(self.value.kind, Kind::String | Kind::Strings)
+    }
+
+    /// The value, or each item of a list: strings decoded, anything else as JSON, nulls left out.
+    pub(crate) fn values(self) -> impl Iterator<Item = &'a str> + Clone {
+        let text = self.as_str();
+        let items = self.claims.items.get(self.value.span.range()).filter(|_| text.is_none()).unwrap_or_default();
+        text.into_iter().chain(items.iter().map(|item| item.of(&self.claims.text)))
+    }
+}
+
+impl Span {
+    fn new(start: usize, length: usize) -> Self {
+        Self(start as u32, (start + length) as u32)
+    }
+
+    fn range(self) -> Range<usize> {
+        self.0 as usize..self.1 as usize
+    }
+
+    fn of(self, text: &str) -> &str {
+        text.get(self.range()).unwrap_or_default()
+    }
+}
