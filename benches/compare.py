@@ -102,8 +102,8 @@ def summarise(proxy: Process, samples: list[tuple[Outcome, float]], idle_mib: fl
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=int, default=3, help="of each round")
+    parser.add_argument("--rounds", type=int, default=11)
+    parser.add_argument("--seconds", type=int, default=2, help="of each round")
     parser.add_argument("--only", nargs="+", choices=[one.key for one in SCENARIOS], help="and draw no chart")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as name, backend(Path(name)) as server:

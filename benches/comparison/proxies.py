@@ -1,6 +1,7 @@
 """Each proxy, set up for its best speed. All but nginx check signature, issuer, audience and expiry."""
 
 import base64
+import functools
 import json
 import random
 import sysconfig
@@ -10,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from lab.pki import AUDIENCE, ISS, TENANTS, key_set
-from lab.process import Gateway, Process, free_port, usual_config
+from lab.process import ROOT, Gateway, Process, free_port, usual_config
 from load import PROXY_CORE, nginx
 
 MANY = 1000
@@ -173,8 +174,16 @@ def nginx_without_auth(setup: Setup) -> Process:
     return nginx(folder, port, http, setup.cores, setup.workers)
 
 
+def floor(mode: str, setup: Setup) -> Process:
+    port, folder = free_port(), setup.folder
+    arguments = [ROOT / "target/release/examples/floor", mode, port, setup.backend_port]
+    command = [str(part) for part in (*arguments, folder / "cert.pem", folder / "key.pem")]
+    return Process(command, port, folder / f"floor-{port}.log", setup.cores)
+
+
 US, TINY_CACHE, LARGE = "tenantgate", "tenantgate, cache of 64 KiB", "tenantgate, 1,000 routes and keys"
 ENVOY, HAPROXY, NGINX = "Envoy", "HAProxy", "nginx, no auth"
+HYPER, RELAY = "hyper and rustls alone, no auth", "rustls alone, no HTTP"
 STARTERS: dict[str, Callable[[Setup], Process]] = {
     US: tenantgate,
     TINY_CACHE: tenantgate_with_tiny_cache,
@@ -182,4 +191,6 @@ STARTERS: dict[str, Callable[[Setup], Process]] = {
     ENVOY: envoy,
     HAPROXY: haproxy,
     NGINX: nginx_without_auth,
+    HYPER: functools.partial(floor, "hyper"),
+    RELAY: functools.partial(floor, "relay"),
 }

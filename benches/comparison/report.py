@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from comparison.proxies import ENVOY, HAPROXY, NGINX, TINY_CACHE, US
-from comparison.scenarios import ALL, Scenario
+from comparison.scenarios import ALL, FLOORS, Scenario
 
 
 @dataclass
@@ -33,6 +33,10 @@ def by_proxy(results: Results, title: str, cell: Callable[[Figures], str]) -> st
     return table([title, *ALL], rows)
 
 
+def better_peer(row: dict[str, Figures]) -> float:
+    return max(row[ENVOY].per_cpu_second, row[HAPROXY].per_cpu_second)
+
+
 def verdicts(results: Results) -> str:
     def judged(value: str, target: str, is_met: bool) -> str:
         return f"{value} (target {target}{'' if is_met else ', **missed**'})"
@@ -42,7 +46,7 @@ def verdicts(results: Results) -> str:
         if (target := scenario.target) and {ENVOY, HAPROXY} <= row.keys():
             # Our cache keeps a part of even a long rotation, so the figure with a tiny one counts if it is lower.
             ours, peak = min(row[US].per_cpu_second, row.get(TINY_CACHE, row[US]).per_cpu_second), row[US].peak_mib
-            ratio = ours / max(row[ENVOY].per_cpu_second, row[HAPROXY].per_cpu_second)
+            ratio = ours / better_peer(row)
             to_nginx = ours / row[NGINX].per_cpu_second if NGINX in row else None
             rows.append(
                 [
@@ -55,12 +59,21 @@ def verdicts(results: Results) -> str:
     return table(["tenantgate", "Times the better peer", "Times nginx", "Peak MiB"], rows)
 
 
+def floors(results: Results) -> str:
+    rows = [
+        [scenario.title, *(f"{row[name].per_cpu_second / better_peer(row):.2f}" for name in (US, *FLOORS))]
+        for scenario, row in results.items()
+        if row.keys() >= set(FLOORS)
+    ]
+    return table(["Times the better peer", US, *FLOORS], rows)
+
+
 def variants(results: Results) -> str:
     rows = [
         [scenario.title, name, f"{figures.per_cpu_second / row[US].per_cpu_second:.2f}", f"{figures.cache_hits:.0%}"]
         for scenario, row in results.items()
         for name, figures in row.items()
-        if figures.cache_hits is not None and row.keys() - set(ALL)
+        if figures.cache_hits is not None and row.keys() - {*ALL, *FLOORS}
     ]
     return table(["Scenario", "Setup", "Times the usual setup", "Cache hits"], rows)
 
@@ -72,6 +85,7 @@ def tables(results: Results) -> str:
         [
             by_proxy(results, "Requests per CPU second", lambda one: f"{one.per_cpu_second:,.0f}"),
             verdicts(results),
+            floors(results),
             variants(results),
             by_proxy(results, "Requests per second", lambda one: f"{one.per_second:,.0f}"),
             by_proxy(long, "p50 / p99, ms", lambda one: f"{one.p50_ms:.1f} / {one.p99_ms:.1f}"),

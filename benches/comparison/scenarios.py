@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
-from comparison.proxies import ENVOY, HAPROXY, LARGE, NGINX, TINY_CACHE, US
+from comparison.proxies import ENVOY, HAPROXY, HYPER, LARGE, NGINX, RELAY, TINY_CACHE, US
 
 WITH_AUTH = (US, ENVOY, HAPROXY)
 ALL = (*WITH_AUTH, NGINX)
+FLOORS = (HYPER, RELAY)
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,8 @@ class Scenario:
 
 IDLE_MEMORY_MIB = 12
 SCENARIOS = [
-    Scenario("one", "1,000 callers, one token each", (*ALL, LARGE), Target(3, 25)),
-    Scenario("four", "1,000 callers, four tokens each", ALL, Target(3.5, 32), "four"),
+    Scenario("one", "1,000 callers, one token each", (*ALL, *FLOORS, LARGE), Target(3, 25)),
+    Scenario("four", "1,000 callers, four tokens each", (*ALL, *FLOORS), Target(3.5, 32), "four"),
     Scenario("unseen", "Every token unseen (40,000 in rotation)", (*WITH_AUTH, TINY_CACHE), Target(1.5, 64), "unseen"),
     Scenario("forged", "Bad signatures", WITH_AUTH, Target(2, 32), "forged", 401),
     Scenario("latency", "One token each, in one long round", least_seconds=15),
