@@ -45,7 +45,9 @@ async fn each_fault_in_a_primary_or_auxiliary_token_has_its_code() {
         ("token_malformed", with(json!({"exp": -1}))),
         ("token_malformed", with(json!({"exp": 1e50}))),
         ("token_malformed", with(json!({"exp": "4102444800"}))),
+        ("token_malformed", with(json!({"exp": [4_102_444_800_u64]}))),
         ("token_malformed", with(json!({"nbf": 0}))),
+        ("token_malformed", KEY.sign_parts(header(json!({})), format!("{usual}{{}}"))),
         ("token_malformed", with(json!({"padding": "x".repeat(32 << 10)}))),
         ("token_malformed", KEY.sign_parts(header(json!({})), repeated)),
         ("token_malformed", KEY.sign_parts(header(json!({"crit": ["b64"]})), &usual)),
@@ -86,6 +88,11 @@ async fn unusual_but_valid_tokens_are_admitted() {
     }
     let payload = claims(A, json!({"iat": null})).to_string().replacen('{', r#"{"iat": 1.7E9,"#, 1).replace('/', r"\/");
     gateway.with_token(&KEY.sign_parts(r#"{"alg":"RS256","kid":"key-1"}"#, payload)).admitted().await;
+    let spaced = format!("{:#}", claims(A, json!({"sub": "a\":\"b"})));
+    for payload in [spaced.replace("\"sub\": ", r#""\u0073ub":"#), spaced] {
+        let seen = gateway.with_token(&KEY.sign_parts(r#"{"alg":"RS256","kid":"key-1"}"#, payload)).admitted().await;
+        assert_eq!(seen.header("x-tenantgate-subject"), Some("a\":\"b"));
+    }
     gateway.get("/").header("authorization", &format!("bearer  {}", token(A))).admitted().await;
 }
 
@@ -272,4 +279,31 @@ async fn a_flood_of_unseen_or_forged_tokens_leaves_regular_callers_cached() {
         assert_eq!(gateway.with_token(&token).send_on(&mut connection).await.status, status);
     }
     assert_eq!(gateway.metric("token_cache_total result=\"hit\"").await, 20.0);
+}
+
+#[tokio::test]
+async fn no_altered_copy_of_a_cached_token_is_admitted() {
+    let gateway = Gateway::start("log: {access: none}").await;
+    let (mut connection, good) = (gateway.connect(false).await, token(A));
+    let altered = (0..good.len()).map(|place| {
+        let letter = if good[place..].starts_with('A') { "B" } else { "A" };
+        [&good[..place], letter, &good[place + 1..]].concat()
+    });
+    gateway.with_token(&good).admitted().await;
+    for bad in altered.chain([format!("{good}A"), good[..good.len() - 1].into()]) {
+        assert_eq!(gateway.with_token(&bad).send_on(&mut connection).await.status, 401, "{bad}");
+    }
+    assert_eq!(gateway.backend.count(), 1);
+    gateway.with_token(&good).admitted().await;
+    assert_eq!(gateway.metric("token_cache_total result=\"hit\"").await, 1.0);
+}
+
+#[tokio::test]
+async fn with_no_cache_a_token_is_verified_each_time() {
+    let gateway = Gateway::start("limits: {token_cache: 0}").await;
+    let good = token(A);
+    for _ in 0..3 {
+        gateway.with_token(&good).admitted().await;
+    }
+    assert_eq!(gateway.metric("token_cache_total result=\"miss\"").await, 3.0);
 }

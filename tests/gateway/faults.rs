@@ -156,25 +156,28 @@ async fn when_a_kept_connection_closes_only_an_idempotent_request_is_sent_again(
     let (gateway, listener) = with_raw_backend().await;
     let mut connection = gateway.connect(false).await;
     let answer = async |body: &str| {
-        let (mut backend, _) = accept_head(&listener).await;
+        let (mut backend, head) = accept_head(&listener).await;
         let mut received = vec![0; body.len()];
         backend.read_exact(&mut received).await.unwrap();
         assert_eq!(received, body.as_bytes());
         backend.write_all(OK).await.unwrap();
-        backend
+        (backend, head)
     };
-    let close_at_next_request = async |mut kept: TcpStream| drop(read_head(&mut kept).await);
-    let (_, mut kept) = tokio::join!(gateway.get("/").send_on(&mut connection), answer(""));
+    let close_at_next_request = async |mut kept: TcpStream| read_head(&mut kept).await;
+    let (_, (mut kept, _)) = tokio::join!(gateway.get("/").send_on(&mut connection), answer(""));
     for (method, body) in [("GET", ""), ("PUT", "data")] {
         let backend = async {
-            close_at_next_request(kept).await;
-            answer(body).await
+            let first_head = close_at_next_request(kept).await;
+            let (backend, second_head) = answer(body).await;
+            assert_eq!(first_head, second_head);
+            backend
         };
+        let call = gateway.call(method, "/a?b").header("x-list", "a: b").header("x-list", "").body(whole(body));
         let reply;
-        (reply, kept) = tokio::join!(gateway.call(method, "/").body(whole(body)).send_on(&mut connection), backend);
+        (reply, kept) = tokio::join!(call.send_on(&mut connection), backend);
         assert_eq!(reply.status, 200);
     }
-    let (reply, ()) = tokio::join!(gateway.call("POST", "/").send_on(&mut connection), close_at_next_request(kept));
+    let (reply, _) = tokio::join!(gateway.call("POST", "/").send_on(&mut connection), close_at_next_request(kept));
     assert_eq!(reply.status, 502);
     assert!(tokio::time::timeout(Duration::from_millis(200), listener.accept()).await.is_err());
 }
