@@ -1,8 +1,16 @@
-//! The least that a proxy on our crates can cost. It checks nothing, so it listens only on loopback.
+//! Two proxies that do far less than ours, on its crates and sockets. They check nothing, so they
+//! listen only on loopback.
 //!
 //!     floor (relay | hyper) PORT BACKEND_PORT CERT KEY
 //!
-//! `relay` ends TLS and copies bytes. `hyper` also reads HTTP/1.1, and removes the tokens.
+//! `relay` only ends TLS: for each request it sends a fixed one, and copies the answer unread.
+//! `hyper` forwards HTTP/1.1, and removes the tokens.
+
+#[path = "../src/gate.rs"]
+mod gate;
+#[path = "../src/socket.rs"]
+#[expect(dead_code, reason = "only the gateway takes its streams back")]
+mod socket;
 
 use std::error::Error;
 use std::net::Ipv4Addr;
@@ -13,17 +21,23 @@ use hyper::{Request, client, server};
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Mutex;
 use tokio_rustls::TlsAcceptor;
+
+use self::socket::Socket;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 type Outcome = Result<(), Box<dyn Error + Send + Sync>>;
 
-#[tokio::main(flavor = "current_thread")]
-async fn main() -> Outcome {
+fn main() -> Outcome {
+    tokio::runtime::Builder::new_current_thread().enable_io().event_interval(255).build()?.block_on(listen())
+}
+
+async fn listen() -> Outcome {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let [mode, port, backend_port, cert, key] = arguments.as_slice() else {
         return Err("usage: floor (relay | hyper) PORT BACKEND_PORT CERT KEY".into());
@@ -42,12 +56,16 @@ async fn main() -> Outcome {
 
 /// Each client has a backend connection of its own, so there is no pool to pay for.
 async fn serve(client: TcpStream, tls: TlsAcceptor, backend_port: u16, is_relay: bool) -> Outcome {
-    client.set_nodelay(true)?;
-    let mut client = tls.accept(client).await?;
-    let mut backend = TcpStream::connect((Ipv4Addr::LOCALHOST, backend_port)).await?;
-    backend.set_nodelay(true)?;
+    let mut client = tls.accept(Socket::new(client)).await?;
+    let mut backend = Socket::to_backend(TcpStream::connect((Ipv4Addr::LOCALHOST, backend_port)).await?);
     if is_relay {
-        tokio::io::copy_bidirectional(&mut client, &mut backend).await?;
+        // wrk's requests and the backend's answers each arrive whole.
+        let mut buffer = vec![0; 16 << 10];
+        while client.read(&mut buffer).await? > 0 {
+            backend.write_all(b"GET /api/items HTTP/1.1\r\nhost: localhost\r\n\r\n").await?;
+            let length = backend.read(&mut buffer).await?;
+            client.write_all(&buffer[..length]).await?;
+        }
         return Ok(());
     }
     let (sender, connection) =
@@ -62,5 +80,10 @@ async fn serve(client: TcpStream, tls: TlsAcceptor, backend_port: u16, is_relay:
         sender.send_request(request).await
     });
     let mut builder = server::conn::http1::Builder::new();
-    Ok(builder.header_read_timeout(None).serve_connection(TokioIo::new(client), forward).await?)
+    Ok(builder
+        .header_read_timeout(None)
+        .half_close(true)
+        .writev(false)
+        .serve_connection(TokioIo::new(client), forward)
+        .await?)
 }

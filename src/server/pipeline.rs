@@ -70,7 +70,7 @@ pub(crate) fn find_route<'r>(rules: &'r Rules, request: &Parts) -> Result<(&'r R
 async fn handle(client: &Client, exchange: Arc<Exchange>, head: &mut Parts, body: Incoming) -> Response<Download> {
     let snapshot = client.gateway.snapshot();
     let mut exit = Exit::new(client, &snapshot.rules, head, exchange.last_progress());
-    let version = head.version;
+    let (version, has_body) = (head.version, !body.is_end_stream());
     let is_short = body
         .size_hint()
         .exact()
@@ -97,7 +97,10 @@ async fn handle(client: &Client, exchange: Arc<Exchange>, head: &mut Parts, body
                 Ok(response) => (response, false),
                 Err(refusal) => {
                     let response = routed.local(exit.refuse(route.style, &refusal, &routed.hints(&refusal)));
-                    give_way().await;
+                    // Meanwhile hyper would read past a body, and take a half-close after it for leaving.
+                    if !has_body {
+                        give_way().await;
+                    }
                     (response, true)
                 }
             };

@@ -126,6 +126,21 @@ async fn a_refused_upload_keeps_its_connection_or_says_that_it_closes() {
 }
 
 #[tokio::test]
+async fn a_refused_upload_is_answered_though_its_client_has_stopped_sending() {
+    let gateway = Gateway::start("").await;
+    for _ in 0..10 {
+        let head = "POST / HTTP/1.1\r\nhost: localhost\r\ntransfer-encoding: chunked\r\n\r\n";
+        let mut socket = gateway.socket("http/1.1").await;
+        // Queued together, so that the request and its end arrive in one read.
+        let session = socket.get_mut().1;
+        std::io::Write::write_all(&mut session.writer(), format!("{head}1\r\nx\r\n0\r\n\r\n").as_bytes()).unwrap();
+        socket.shutdown().await.unwrap();
+        assert_has(&read_head(&mut socket).await, "401");
+    }
+    assert_eq!(gateway.backend.count(), 0);
+}
+
+#[tokio::test]
 async fn an_http2_backend_connection_that_times_out_is_not_used_again() {
     let (listener, port) = raw_listener().await;
     let gateway = Gateway::start(&format!(
