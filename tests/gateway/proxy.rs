@@ -79,7 +79,9 @@ async fn a_clients_own_identity_headers_are_removed_on_every_route() {
                 "x_forwarded_host",
                 "forwarded",
             ];
+            // Three lines of each, since they are removed one by one.
             let call = names
+                .repeat(3)
                 .iter()
                 .fold(gateway.get(path).token(&token(A)).http2(is_http2), |call, name| call.header(name, "forged"));
             let seen = call.header("x-ms-client-request-id", "kept").admitted().await;
