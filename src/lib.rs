@@ -34,6 +34,7 @@ mod released;
 mod respond;
 mod route;
 mod server;
+mod share;
 mod snapshot;
 mod spans;
 mod store;
