@@ -238,7 +238,7 @@ impl Metrics {
             store_calls: ["ok", "error", "timeout", "down"].map(|result| store_calls.with_label_values(&[result])),
             dropped_logs: counter(
                 "log_lines_dropped_total",
-                "Log lines lost because their reader fell behind.",
+                "Log lines lost because their reader fell behind, or a write failed.",
             )?,
             registry,
         })

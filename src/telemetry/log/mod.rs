@@ -1,31 +1,23 @@
 //! Log lines, as JSON or text, written to standard error by a thread of their own.
-//!
-//! A line that does not fit the queue is dropped and counted, so a blocked pipe stalls nothing.
+
+mod queue;
 
 use std::fmt::{self, Write as _};
-use std::io::{IsTerminal, Write};
-use std::sync::OnceLock;
+use std::io::IsTerminal;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc::{self, SyncSender};
-use std::time::Duration;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 use tracing::field::{Field, Visit};
 use tracing::{Event, Level, Metadata, span};
 
-use super::metrics;
+pub(crate) use self::queue::{charge_to, flush};
 use crate::redact::escape_controls;
 
 /// The log thread's name. `tenantgate drain` finds a gateway of any version by it, so it must not change.
 pub(crate) const THREAD: &str = "tenantgate:log";
-const QUEUED_LINES: usize = 4096;
-/// Lines gather for this long, so that a busy log costs few wake-ups and writes.
-const BATCH_PAUSE: Duration = Duration::from_millis(10);
-const LONGEST_FLUSH: Duration = Duration::from_secs(1);
 
 static AS_TEXT: AtomicBool = AtomicBool::new(false);
-static QUEUE: OnceLock<SyncSender<Message>> = OnceLock::new();
 
 #[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
@@ -43,29 +35,11 @@ pub(crate) enum AccessLog {
     None,
 }
 
-enum Message {
-    Line(String),
-    Flush(SyncSender<()>),
-}
-
 /// Starts the log thread and installs the logger. Lines less severe than `level` are left out.
 pub(crate) fn start(level: Level) -> std::io::Result<()> {
-    let (sender, receiver) = mpsc::sync_channel(QUEUED_LINES);
-    std::thread::Builder::new().name(THREAD.into()).spawn(move || {
-        while let Ok(first) = receiver.recv() {
-            let mut output = std::io::BufWriter::with_capacity(64 << 10, std::io::stderr());
-            // Write errors are ignored, since a closed pipe leaves nowhere to report them.
-            for message in std::iter::once(first).chain(receiver.try_iter()) {
-                match message {
-                    Message::Line(line) => drop(output.write_all(line.as_bytes())),
-                    Message::Flush(done) => drop((output.flush(), done.send(()))),
-                }
-            }
-            drop(output);
-            std::thread::sleep(BATCH_PAUSE);
-        }
-    })?;
-    QUEUE.get_or_init(|| sender);
+    std::thread::Builder::new()
+        .name(THREAD.into())
+        .spawn(queue::write_for_ever)?;
     set_format(None);
     tracing::subscriber::set_global_default(Logger(level)).map_err(std::io::Error::other)
 }
@@ -75,17 +49,6 @@ pub(crate) fn set_format(format: Option<Format>) {
         format.map_or_else(|| std::io::stderr().is_terminal(), |format| format == Format::Text),
         Ordering::Relaxed,
     );
-}
-
-/// Waits briefly for queued lines to be written.
-pub(crate) fn flush() {
-    let (done, wait) = mpsc::sync_channel(1);
-    if QUEUE
-        .get()
-        .is_some_and(|queue| queue.try_send(Message::Flush(done)).is_ok())
-    {
-        let _ = wait.recv_timeout(LONGEST_FLUSH);
-    }
 }
 
 /// A subscriber of our own, since tracing-subscriber cannot change its format on a reload without a lock on every line.
@@ -114,13 +77,7 @@ impl tracing::Subscriber for Logger {
         };
         event.record(&mut line);
         line.text.push_str(if line.as_text { "\n" } else { "}\n" });
-        let text = escape_controls(line.text).into_owned();
-        if QUEUE
-            .get()
-            .is_none_or(|queue| queue.try_send(Message::Line(text)).is_err())
-        {
-            metrics().dropped_logs.inc();
-        }
+        queue::push(escape_controls(line.text).into_owned());
     }
 
     fn new_span(&self, _: &span::Attributes<'_>) -> span::Id {
