@@ -61,6 +61,7 @@ impl Harness {
             snapshot: &self.snapshot,
             peer: &self.peer,
             auth_state: &self.auth_state,
+            buckets: None,
             now: unix_now(),
             is_dry_run: false,
         };

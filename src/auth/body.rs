@@ -3,10 +3,16 @@
 use bytes::Bytes;
 
 use crate::error::{Code, Refusal};
+use crate::share::Caller;
 
 /// A body that is read only if the decision needs it, and can still be forwarded afterwards.
 pub(crate) trait BodySource {
     fn state(&self) -> BodyState;
+
+    /// Says whose share the body's memory comes from, if reading it takes any.
+    fn charge_to(&mut self, _: Caller) -> Result<(), Refusal> {
+        Ok(())
+    }
 
     async fn read_whole(&mut self) -> Result<Bytes, Refusal>;
 }

@@ -1,10 +1,15 @@
 //! Everything that one decision depends on.
 
 use http::request::Parts;
+use ipnet::IpNet;
 
-use super::trust::{Decryptor, Revoked, SeenProofs, TokenCache, Trust};
+use super::Principal;
+use super::inspector::Searchers;
+use super::trust::{Revoked, SeenProofs, TokenCache, Trust};
+use crate::error::Refusal;
 use crate::net::peer::Peer;
 use crate::route::Target;
+use crate::share::{Aside, Caller};
 use crate::store::Store;
 
 #[derive(Clone, Copy)]
@@ -12,6 +17,9 @@ pub(crate) struct AuthContext<'a> {
     pub(crate) request: &'a Parts,
     pub(crate) target: &'a Target,
     pub(crate) peer: &'a Peer,
+    pub(crate) trusted_proxies: &'a [IpNet],
+    /// The route's rate limits, where they are to be asked.
+    pub(crate) throttle: Option<&'a dyn Throttle>,
     /// Seconds since the epoch.
     pub(crate) now: f64,
     pub(crate) trust: &'a Trust,
@@ -23,22 +31,42 @@ pub(crate) struct AuthContext<'a> {
     pub(crate) is_dry_run: bool,
 }
 
+/// A request's rate limits, which are asked before any costly step and charged only after the last.
+pub(crate) trait Throttle: Sync {
+    fn check(&self, caller: &Principal<'_>) -> Result<(), Refusal>;
+}
+
 /// What decisions share, and a reload keeps.
 pub(crate) struct AuthState {
-    pub(super) decryptor: Decryptor,
+    /// Anyone can ask for a decryption, which costs far more than a signature check.
+    pub(super) decryptors: Aside,
+    pub(super) searchers: Searchers,
     pub(super) proofs: SeenProofs,
 }
 
 impl AuthState {
     pub(crate) fn new(workers: usize) -> Self {
         Self {
-            decryptor: Decryptor::new(workers),
+            decryptors: Aside::new(workers / 2, "Too many encrypted tokens are waiting to be decrypted"),
+            searchers: Searchers::new(workers),
             proofs: SeenProofs::default(),
         }
     }
 }
 
 impl AuthContext<'_> {
+    pub(crate) fn check_throttle(&self, caller: &Principal<'_>) -> Result<(), Refusal> {
+        self.throttle.map_or(Ok(()), |throttle| throttle.check(caller))
+    }
+
+    /// Whom to charge for costly work on a token. `primary` is the request's own principal, once that is known.
+    pub(super) fn payer(&self, primary: Option<&Principal<'_>>) -> Result<Caller, Refusal> {
+        let Some(primary) = primary else {
+            return Ok(self.peer.unchecked_caller(&self.request.headers, self.trusted_proxies));
+        };
+        self.check_throttle(primary).map(|()| primary.caller(self.peer))
+    }
+
     /// A mesh may have ended TLS before a plaintext listener. A caller gains nothing by claiming https.
     pub(super) fn is_https(&self) -> bool {
         self.peer.is_tls

@@ -7,6 +7,7 @@ mod body;
 mod context;
 mod credentials;
 mod identity_headers;
+mod inspector;
 mod linked;
 mod opaque;
 mod parameters;
@@ -22,7 +23,7 @@ mod trust;
 pub(crate) use assertion::{ASSERTION, Assertion, Signer};
 pub(crate) use binding::{Binding, BindingMode, Nonces};
 pub(crate) use body::{BodySource, BodyState, GivenBody, ShownBody, body_too_large};
-pub(crate) use context::{AuthContext, AuthState};
+pub(crate) use context::{AuthContext, AuthState, Throttle};
 pub(crate) use credentials::{
     AUXILIARY, CredentialRules, Credentials, DPOP, HmacCredential, HmacKeys, MOST_AUXILIARY, Primary, Sources,
     remove_cookies,

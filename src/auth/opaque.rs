@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::blame::{blame, conceal};
 use super::{AuthContext, Check, Policy, Principal, Trace};
 use crate::error::{Code, Refusal, TokenPosition};
-use crate::issuer::Issuer;
+use crate::issuer::{Issuer, Lookup};
 use crate::jose::Known;
 use crate::text::quote;
 
@@ -25,6 +25,7 @@ impl AuthContext<'_> {
         issuer: &'p Issuer,
         position: TokenPosition,
         token: &str,
+        primary: Option<&Principal<'_>>,
         trace: &mut Trace,
     ) -> Result<Principal<'p>, Refusal> {
         let is_printable = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
@@ -35,7 +36,16 @@ impl AuthContext<'_> {
         };
 
         trace.enter(Some(position), Check::Introspection);
-        let answer = introspector.claims_of(token).await;
+        let answer = match introspector.look_up(token) {
+            Lookup::Answered(answer) => answer,
+            Lookup::Missing(question) => {
+                // An answer that has lapsed still tells whose token this is.
+                let known = question.lapsed.clone().map(|lapsed| Principal::Issued(lapsed, issuer));
+                introspector
+                    .ask(question, self.payer(primary.or(known.as_ref()))?)
+                    .await
+            }
+        };
         trace.note(|| {
             let found = answer.as_ref().map_or_else(
                 |refusal| refusal.cause.clone().unwrap_or_else(|| refusal.reason.to_string()),

@@ -3,12 +3,13 @@
 use super::blame::blame;
 use super::rules::{Candidate, Stage};
 use super::{
-    Access, AuthContext, BodySource, Check, Credentials, Identity, Mode, Policy, Primary, Principal, Trace,
+    Access, AuthContext, BodySource, Check, Credentials, HmacKeys, Identity, Mode, Policy, Primary, Principal, Trace,
     same_principal,
 };
 use crate::error::{Code, Refusal, TokenPosition};
 use crate::issuer::USUAL_SHAPE;
 use crate::jose::Known;
+use crate::text::sha256;
 
 /// Proof that a request was admitted. Only `check` can make one and forwarding needs one, so no code
 /// path can forward a request that was never checked.
@@ -53,7 +54,10 @@ impl AuthContext<'_> {
             self.check_origin(&policy.credentials.cookie_origins, trace)?;
         }
         let primary = match &credentials.primary {
-            Primary::Token(token) => self.check_token(policy, TokenPosition::Primary, token, trace).await?,
+            Primary::Token(token) => {
+                self.check_token(policy, TokenPosition::Primary, token, None, trace)
+                    .await?
+            }
             Primary::Hmac(parameters) => {
                 let checked = Box::pin(self.check_hmac(policy, parameters, body, trace)).await;
                 checked.map_err(|refusal| refusal.of_token(TokenPosition::Primary))?
@@ -81,9 +85,8 @@ impl AuthContext<'_> {
                 Stage::PrimaryVerified => {
                     for (number, token) in (1..).zip(&credentials.auxiliary) {
                         let position = TokenPosition::Auxiliary(number);
-                        identity
-                            .auxiliary
-                            .push(self.check_token(policy, position, token, trace).await?);
+                        let checked = self.check_token(policy, position, token, Some(&identity.primary), trace);
+                        identity.auxiliary.push(checked.await?);
                     }
                     Stage::AuxiliariesVerified
                 }
@@ -105,9 +108,10 @@ impl AuthContext<'_> {
     ) -> Result<Principal<'p>, Refusal> {
         trace.enter(Some(TokenPosition::Primary), Check::Hmac);
         let keys = policy.credentials.hmac_keys.as_ref().ok_or(Code::TokenMissing)?;
-        let caller = keys
-            .verify(parameters, self.request, &self.target.host, self.now, body)
-            .await?;
+        let caller = keys.verify(parameters, self.request, &self.target.host, self.now)?;
+        // The body is read only now that the signature over its hash has passed.
+        let hash = self.inspector(&caller, body)?.search(sha256).await?;
+        HmacKeys::check_body_hash(self.request, &hash)?;
         trace.enter(Some(TokenPosition::Primary), Check::Tenant);
         self.check_route_tenant(policy, TokenPosition::Primary, caller.tenant())?;
         trace.enter(Some(TokenPosition::Primary), Check::Revocation);

@@ -72,7 +72,7 @@ impl Access {
 macro_rules! finders {
     ($($name:ident: $variant:ident($kind:ty)),*) => {$(
         pub(crate) fn $name(&self) -> Option<&$kind> {
-            self.rules.iter().find_map(|(rule, _)| if let Rule::$variant(own) = rule { Some(own) } else { None })
+            self.rules.iter().find_map(|(rule, _)| if let Rule::$variant(own) = rule { Some::<&$kind>(own) } else { None })
         }
     )*};
 }

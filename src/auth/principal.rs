@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use super::same_principal;
 use crate::issuer::{Issuer, TokenShape, USUAL_SHAPE};
-use crate::jose::{Claims, Jws};
+use crate::jose::{Claims, Jws, Known};
+use crate::net::peer::Peer;
+use crate::share::{Caller, Party};
 
 pub(crate) struct Identity<'p> {
     pub(crate) primary: Principal<'p>,
@@ -91,6 +93,12 @@ impl Principal<'_> {
             Self::Issued(token, issuer) => issuer.tenant(&token.claims),
             Self::Declared(application) => application.tenant.as_deref(),
         }
+    }
+
+    /// Whose share this principal's requests come from.
+    pub(crate) fn caller(&self, peer: &Peer) -> Caller {
+        let party = Party::tenant(self.issuer().map_or("", |issuer| &issuer.name), self.tenant());
+        party.caller(self.claims().text(Known::Sub), peer.standing.connection())
     }
 
     pub(crate) fn client(&self) -> Option<&str> {

@@ -8,7 +8,8 @@ use super::trust::{Tag, Verified};
 use super::{AuthContext, Check, Policy, Principal, Trace, same_principal};
 use crate::error::{Code, Refusal, TokenPosition};
 use crate::issuer::{Issuer, USUAL_SHAPE, same_tenant};
-use crate::jose::{self, Claims, Jws, Known};
+use crate::jose::{self, Claims, Jws, KeyPrint, Known};
+use crate::share::{Caller, cpu};
 use crate::telemetry::metrics;
 use crate::text::{format_time, quote, quote_all};
 
@@ -28,6 +29,7 @@ impl AuthContext<'_> {
         policy: &'p Policy,
         position: TokenPosition,
         presented: &Presented<'_>,
+        primary: Option<&Principal<'_>>,
         trace: &mut Trace,
     ) -> Result<Principal<'p>, Refusal> {
         trace.enter(Some(position), Check::Format);
@@ -38,7 +40,7 @@ impl AuthContext<'_> {
                 .ok()
                 .filter(|token| jose::is_opaque(token))
         {
-            return Box::pin(self.check_opaque_token(policy, issuer, position, token, trace)).await;
+            return Box::pin(self.check_opaque_token(policy, issuer, position, token, primary, trace)).await;
         }
         let tag = self.cache.tag(&presented.token);
         // `explain` must show every check, so it never takes a short cut.
@@ -51,10 +53,12 @@ impl AuthContext<'_> {
         let (issuer, verified) = match cached {
             Some(hit) => hit,
             None => {
-                let (issuer, verified) = match Box::pin(self.verify(policy, position, &presented.token, trace)).await? {
+                let opened = Box::pin(self.verify(policy, position, &presented.token, self.payer(primary)?, trace));
+                let (issuer, verified) = match opened.await? {
                     Opened::Verified(issuer, verified) => (issuer, verified),
                     Opened::ToAskAbout(issuer, token) => {
-                        return Box::pin(self.check_opaque_token(policy, issuer, position, &token, trace)).await;
+                        return Box::pin(self.check_opaque_token(policy, issuer, position, &token, primary, trace))
+                            .await;
                     }
                 };
                 if let Some(tag) = tag {
@@ -115,6 +119,7 @@ impl AuthContext<'_> {
         policy: &'p Policy,
         position: TokenPosition,
         token: &[u8],
+        payer: Caller,
         trace: &mut Trace,
     ) -> Result<Opened<'p>, Refusal> {
         let unread = |refusal: Refusal| refusal.of_token(position);
@@ -125,13 +130,7 @@ impl AuthContext<'_> {
             if let Some(issuer) = asked.filter(is_known) {
                 return Ok(Opened::ToAskAbout(issuer, compact.into()));
             }
-            let opened = self.auth_state.decryptor.decrypt(
-                compact,
-                &self.trust.decryption_keys,
-                self.trust.token_limit,
-                self.peer.address,
-            );
-            match (opened.await, asked) {
+            match (self.decrypt(compact, payer).await, asked) {
                 (Ok((plaintext, key)), _) => (Some(plaintext), Some(key)),
                 (Err(refusal), Some(issuer)) if refusal.code == Code::DecryptionFailed => {
                     return Ok(Opened::ToAskAbout(issuer, compact.into()));
@@ -161,8 +160,9 @@ impl AuthContext<'_> {
         trace.enter(Some(position), Check::Issuer);
         let issuer = issuer.ok_or_else(|| refuse(self.unknown_issuer(policy, claims), claims.text(Known::Tid)))?;
         trace.enter(Some(position), Check::Key);
+        cpu::take_turn(parts.algorithm.cost(), || payer).await.map_err(unread)?;
         let outcome = issuer
-            .verify(&parts, claims, |tenant| {
+            .verify(&parts, claims, payer, |tenant| {
                 policy.names_tenant(tenant, self.target, &self.trust.owners)
             })
             .await;
@@ -182,6 +182,19 @@ impl AuthContext<'_> {
                 opened_by,
             },
         ))
+    }
+
+    async fn decrypt(&self, token: &str, payer: Caller) -> Result<(String, KeyPrint), Refusal> {
+        let (keys, limit) = (Arc::clone(&self.trust.decryption_keys), self.trust.token_limit);
+        if keys.is_empty() {
+            return Err(Refusal::from(Code::DecryptionFailed).caused_by("no decryption_keys are configured"));
+        }
+        let token = token.to_owned();
+        let opened = self
+            .auth_state
+            .decryptors
+            .run(payer, move || jose::decrypt(&token, &keys, limit));
+        opened.await?.ok_or_else(|| Code::DecryptionFailed.into())
     }
 
     fn unknown_issuer(&self, policy: &Policy, claims: &Claims) -> Refusal {

@@ -3,19 +3,21 @@
 
 mod rivals;
 mod route;
+mod throttle;
 
 use bytes::Bytes;
 use http::request::Parts;
 use http::{Response, Uri};
 
 pub(crate) use self::route::find_route;
+use self::throttle::RouteThrottle;
 use crate::auth::rules::RuleInput;
-use crate::auth::{AuthContext, AuthState, BodySource, BodyState, Pass, Trace};
+use crate::auth::{AuthContext, AuthState, BodySource, BodyState, Pass, Principal, Trace};
 use crate::dialect::Dialect;
 use crate::error::Refusal;
 use crate::federate::Scope;
 use crate::forward::Admission;
-use crate::limit::KeyInputs;
+use crate::limit::{Buckets, KeyInputs};
 use crate::net::peer::Peer;
 use crate::route::Target;
 use crate::snapshot::{Backend, Route, Snapshot};
@@ -25,6 +27,8 @@ pub(crate) struct Evaluator<'a> {
     pub(crate) snapshot: &'a Snapshot,
     pub(crate) peer: &'a Peer,
     pub(crate) auth_state: &'a AuthState,
+    /// The rate limits' buckets, if requests are charged to them. The decision only looks at them.
+    pub(crate) buckets: Option<&'a Buckets>,
     /// Seconds since the epoch.
     pub(crate) now: f64,
     /// A dry run uses up no DPoP proof. It also makes the checks that a real request meets only after its rate limits.
@@ -94,7 +98,15 @@ impl<'a> Evaluator<'a> {
             Some(rewrite) => Some(Box::new(rewrite.apply(head, &target.host)?.into())),
             None => None,
         };
-        let context = self.context(head, target);
+        let throttle = RouteThrottle {
+            evaluator: self,
+            head,
+            matched,
+        };
+        let context = AuthContext {
+            throttle: Some(&throttle),
+            ..self.context(head, target)
+        };
         let pass = context.check(route.access_for(target), body, trace).await?;
         // These futures are boxed, so that other requests do not carry their size.
         if !target.rivals.is_empty() {
@@ -169,6 +181,8 @@ impl<'a> Evaluator<'a> {
             request,
             target,
             peer: self.peer,
+            trusted_proxies: &config.listener.trusted_proxies,
+            throttle: None,
             now: self.now,
             trust: &config.trust,
             revoked,
@@ -181,7 +195,20 @@ impl<'a> Evaluator<'a> {
 
     pub(crate) fn key_inputs<'r>(&'r self, head: &'r Parts, target: &'r Target, pass: &'r Pass<'_>) -> KeyInputs<'r> {
         KeyInputs {
-            pass,
+            is_reported: pass.reported().is_some(),
+            ..self.key_inputs_of(head, target, pass.identity().map(|identity| &identity.primary))
+        }
+    }
+
+    fn key_inputs_of<'r>(
+        &'r self,
+        head: &'r Parts,
+        target: &'r Target,
+        caller: Option<&'r Principal<'_>>,
+    ) -> KeyInputs<'r> {
+        KeyInputs {
+            caller,
+            is_reported: false,
             captures: &target.captures,
             peer: self.peer,
             headers: &head.headers,

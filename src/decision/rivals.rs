@@ -19,6 +19,9 @@ pub(super) async fn check(
         rivals,
         ..
     } = context.target;
+    if let Some(identity) = pass.identity() {
+        context.check_throttle(&identity.primary)?;
+    }
     // A rewrite keeps the path's fixed text from the backend, and checks the path that it makes. That check lets the
     // path lie anywhere below the rewrite. An empty segment, or an exact route's capture decoded twice, can leave it.
     let is_exact = config.table.matchers().get(*place).is_some_and(|own| own.is_exact);
@@ -31,6 +34,7 @@ pub(super) async fn check(
         let context = AuthContext {
             target,
             is_dry_run: true,
+            throttle: None,
             ..*context
         };
         let other = if access.policy().is_some_and(can_differ) && !access.is_reporting() {

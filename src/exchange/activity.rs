@@ -1,11 +1,16 @@
-//! When a connection, and each request on it, last made progress. The timeouts read this.
+//! A connection's requests in flight: when each last made progress, and whose it is.
 
-use std::sync::Arc;
+use std::future::poll_fn;
+use std::pin::Pin;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use super::slots::{Demand, Holdings};
+use super::slots::{Demand, Slots};
+use crate::error::Refusal;
+use crate::share::{Caller, Eviction, Party};
 
 /// A moment that tasks share, as microseconds since the connection opened.
 #[derive(Default)]
@@ -20,7 +25,8 @@ pub(crate) struct Activity {
     /// The number of requests in flight that have no response head yet. The idle timeout does not apply to them.
     unanswered: AtomicU32,
     requests: AtomicU64,
-    holdings: Holdings,
+    /// The number of requests in flight for which `limits.streams` has no room.
+    turned_away: AtomicUsize,
     /// Part of the last request's body may be unread, so only its parser knows where the next one begins.
     is_within_a_body: AtomicBool,
 }
@@ -31,7 +37,9 @@ pub(crate) struct Exchange {
     progress: Moment,
     answered: AtomicBool,
     demand: Demand,
-    has_room: bool,
+    slots: Option<Slots>,
+    caller: OnceLock<Caller>,
+    pub(super) eviction: Eviction,
     pub(crate) idle_timeout: Duration,
     /// The request body is waiting for the client, so a slow response is not the backend's fault.
     pub(crate) awaits_client: AtomicBool,
@@ -47,28 +55,36 @@ impl Activity {
             exchanges: 0.into(),
             unanswered: 0.into(),
             requests: 0.into(),
-            holdings: Holdings::default(),
+            turned_away: 0.into(),
             is_within_a_body: false.into(),
         }
     }
 
-    /// Counts a new request as in flight. `streams` fetches `limits.streams` lazily, since most requests need no slot.
+    /// Counts a new request as in flight. `limits.streams` and the caller are found lazily, since few requests need them.
     pub(crate) fn begin(
         self: &Arc<Self>,
         idle_timeout: Duration,
         demand: Demand,
         streams: impl FnOnce() -> usize,
+        unchecked_caller: impl FnOnce() -> Caller,
     ) -> Arc<Exchange> {
         self.is_within_a_body.store(false, Relaxed);
         self.exchanges.fetch_add(1, Relaxed);
         self.unanswered.fetch_add(1, Relaxed);
         self.requests.fetch_add(1, Relaxed);
+        let (wanted, eviction) = (demand.slots(), Eviction::default());
+        let slots = (wanted > 0).then(|| Slots::claim(wanted, streams(), unchecked_caller, &eviction));
+        if slots.as_ref().is_some_and(Slots::is_turned_away) {
+            self.turned_away.fetch_add(1, Relaxed);
+        }
         Arc::new(Exchange {
             connection: Arc::clone(self),
             progress: Moment(self.note_progress().into()),
             answered: false.into(),
             demand,
-            has_room: self.holdings.claim(demand, streams),
+            slots,
+            caller: OnceLock::new(),
+            eviction,
             idle_timeout,
             awaits_client: false.into(),
             upload_stalled: false.into(),
@@ -102,9 +118,8 @@ impl Activity {
         self.is_idle() && !self.is_within_a_body.load(Relaxed)
     }
 
-    /// The number of requests in flight for which `limits.streams` had no room.
     pub(crate) fn turned_away(&self) -> usize {
-        self.holdings.turned_away()
+        self.turned_away.load(Relaxed)
     }
 
     pub(crate) fn requests(&self) -> u64 {
@@ -118,7 +133,46 @@ impl Activity {
 
 impl Exchange {
     pub(crate) fn has_room(&self) -> bool {
-        self.has_room
+        !self.slots.as_ref().is_some_and(Slots::is_turned_away)
+    }
+
+    /// Says whose request this is, which only the first call does. It fails if that caller's share has no room.
+    pub(crate) fn assign(&self, caller: Caller) -> Result<(), Refusal> {
+        let caller = *self.caller.get_or_init(|| caller);
+        self.slots
+            .iter()
+            .try_for_each(|slots| slots.settle(caller, &self.eviction))
+    }
+
+    /// Until it is assigned, each request counts as a caller by itself.
+    pub(crate) fn caller(&self) -> Caller {
+        let by_itself = || Party::UNCHECKED.caller((), fastrand::u64(..));
+        self.caller.get().copied().unwrap_or_else(by_itself)
+    }
+
+    /// Is ready once the request has had to give way. Only the task of the client's side may poll it.
+    pub(crate) fn poll_evicted(&self, context: &Context<'_>) -> Poll<Refusal> {
+        self.eviction.poll(context).map(|refusal| {
+            self.turn_away();
+            refusal
+        })
+    }
+
+    /// The work is borrowed, so that its size is not counted twice in the caller's future.
+    pub(crate) fn unless_evicted<F: Future>(
+        &self,
+        mut work: Pin<&mut F>,
+    ) -> impl Future<Output = Result<F::Output, Refusal>> {
+        poll_fn(move |context| match work.as_mut().poll(context) {
+            Poll::Ready(outcome) => Poll::Ready(Ok(outcome)),
+            Poll::Pending => self.poll_evicted(context).map(Err),
+        })
+    }
+
+    fn turn_away(&self) {
+        if self.slots.as_ref().is_some_and(Slots::turn_away) {
+            self.connection.turned_away.fetch_add(1, Relaxed);
+        }
     }
 
     pub(crate) fn has_huge_head(&self) -> bool {
@@ -139,6 +193,10 @@ impl Exchange {
 
     pub(crate) fn note_answered(&self) {
         self.note_progress();
+        // An answer that is never read must not fill the margin in which others arrive.
+        if self.slots.as_ref().is_some_and(Slots::is_arriving) {
+            self.turn_away();
+        }
         self.answered.store(true, Relaxed);
         self.connection.unanswered.fetch_sub(1, Relaxed);
     }
@@ -149,7 +207,9 @@ impl Drop for Exchange {
         if !self.answered.load(Relaxed) {
             self.connection.unanswered.fetch_sub(1, Relaxed);
         }
-        self.connection.holdings.release(self.demand, self.has_room);
+        if !self.has_room() {
+            self.connection.turned_away.fetch_sub(1, Relaxed);
+        }
         self.connection.exchanges.fetch_sub(1, Relaxed);
     }
 }

@@ -5,6 +5,9 @@ use std::task::Poll;
 use bytes::Bytes;
 use http_body::Frame;
 
+use crate::error::chain;
+use crate::telemetry::metrics;
+
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum BodyError {
     #[error("the body stalled")]
@@ -15,6 +18,16 @@ pub(crate) enum BodyError {
     Reset(#[from] h2::Error),
     #[error("the trailers are too large")]
     TrailersTooLarge,
+    #[error("its caller held the most of a limit that others needed")]
+    Evicted,
+}
+
+impl BodyError {
+    /// Counts and logs a response that this error has ended.
+    pub(crate) fn count(&self) {
+        metrics().broken_responses.inc();
+        tracing::warn!(cause = chain(self), "response cut short");
+    }
 }
 
 pub(crate) type Polled = Poll<Option<Result<Frame<Bytes>, BodyError>>>;

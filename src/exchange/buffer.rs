@@ -1,24 +1,29 @@
 //! Reading a body into memory, within one limit for each body and another for all bodies together.
 
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use http::HeaderMap;
 use http_body::Body;
 use http_body_util::BodyExt;
 
-use super::Upload;
+use super::{Exchange, Upload};
 use crate::auth::{BodySource, BodyState, GivenBody, body_too_large};
 use crate::error::{Code, Refusal};
+use crate::share::{Caller, Holding, Pool};
 
-/// Bytes of bodies that the process holds now.
-static BUFFERED: AtomicUsize = AtomicUsize::new(0);
+/// The memory of the bodies that the process holds now.
+static BUFFERED: Pool = Pool::new("The bodies being read together exceed limits.buffered_total");
 
 #[derive(Clone, Copy)]
 pub(crate) struct BufferLimits {
     pub(crate) each: usize,
     pub(crate) total: usize,
+}
+
+impl BufferLimits {
+    /// The `total` for a small body that counts as part of its stream's own memory.
+    pub(crate) const NOT_COUNTED: usize = usize::MAX;
 }
 
 #[derive(Debug, PartialEq)]
@@ -33,6 +38,7 @@ pub(crate) enum BufferError {
 pub(crate) struct Buffer {
     bytes: Vec<u8>,
     trailers: Option<HeaderMap>,
+    holding: Option<Holding>,
 }
 
 /// A request body that the decision may read.
@@ -47,10 +53,14 @@ impl Buffer {
         &mut self,
         body: &mut (impl Body<Data = Bytes> + Unpin),
         limits: BufferLimits,
+        exchange: &Exchange,
     ) -> Result<(), BufferError> {
-        if body.size_hint().lower() > limits.each as u64 {
+        let declared = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
+        if declared > limits.each {
             return Err(BufferError::TooLarge);
         }
+        // Room for all of it is taken first. Otherwise many bodies would each get a part, and none would finish.
+        self.reserve(declared, limits, exchange)?;
         while let Some(frame) = body.frame().await {
             let data = match frame.map_err(|_| BufferError::Broke)?.into_data() {
                 Ok(data) => data,
@@ -59,15 +69,28 @@ impl Buffer {
                     continue;
                 }
             };
+            let needed = self.bytes.len() + data.len();
+            let reserved = match needed {
+                _ if needed > limits.each => Err(BufferError::TooLarge),
+                _ if needed > self.bytes.capacity() => self.reserve(limits.each.min(needed * 3 / 2), limits, exchange),
+                _ => Ok(()),
+            };
+            self.bytes.reserve_exact(data.len());
             self.bytes.extend_from_slice(&data);
-            let total = BUFFERED.fetch_add(data.len(), Relaxed) + data.len();
-            if self.bytes.len() > limits.each {
-                return Err(BufferError::TooLarge);
-            }
-            if total > limits.total {
-                return Err(BufferError::OverTotal);
-            }
+            reserved?;
         }
+        Ok(())
+    }
+
+    /// The capacity is what is charged, since that is what the body takes.
+    fn reserve(&mut self, capacity: usize, limits: BufferLimits, exchange: &Exchange) -> Result<(), BufferError> {
+        if capacity > 0 && limits.total != BufferLimits::NOT_COUNTED {
+            let holding = self.holding.get_or_insert_with(|| BUFFERED.holding());
+            let more = capacity.saturating_sub(holding.amount());
+            let grown = holding.grow(more, limits.total, || exchange.caller(), &exchange.eviction);
+            grown.map_err(|_| BufferError::OverTotal)?;
+        }
+        self.bytes.reserve_exact(capacity.saturating_sub(self.bytes.len()));
         Ok(())
     }
 }
@@ -75,12 +98,6 @@ impl Buffer {
 impl AsRef<[u8]> for Buffer {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
-    }
-}
-
-impl Drop for Buffer {
-    fn drop(&mut self) {
-        BUFFERED.fetch_sub(self.bytes.len(), Relaxed);
     }
 }
 
@@ -93,6 +110,10 @@ impl BodySource for Inspected<'_> {
         }
     }
 
+    fn charge_to(&mut self, caller: Caller) -> Result<(), Refusal> {
+        self.upload.exchange().assign(caller)
+    }
+
     async fn read_whole(&mut self) -> Result<Bytes, Refusal> {
         let limit = self.limits.each;
         let too_large = || body_too_large(limit);
@@ -103,7 +124,8 @@ impl BodySource for Inspected<'_> {
             return GivenBody { body: Ok(bytes), limit }.read_whole().await;
         }
         let mut buffer = Buffer::default();
-        let filled = buffer.fill(self.upload, self.limits).await;
+        let exchange = Arc::clone(self.upload.exchange());
+        let filled = buffer.fill(self.upload, self.limits, &exchange).await;
         let trailers = buffer.trailers.take();
         let bytes = Bytes::from_owner(buffer);
         // Report mode forwards the body even when it could not be inspected.
@@ -111,14 +133,8 @@ impl BodySource for Inspected<'_> {
         match filled {
             Ok(()) => Ok(bytes),
             Err(BufferError::TooLarge) => Err(too_large()),
-            Err(BufferError::OverTotal) => {
-                Err(Code::Overloaded.because("The bodies being read together exceed limits.buffered_total"))
-            }
-            Err(BufferError::Broke) => Err(self
-                .upload
-                .exchange()
-                .client_fault()
-                .unwrap_or_else(|| Code::RequestMalformed.into())),
+            Err(BufferError::OverTotal) => Err(BUFFERED.refusal()),
+            Err(BufferError::Broke) => Err(exchange.client_fault().unwrap_or_else(|| Code::RequestMalformed.into())),
         }
     }
 }

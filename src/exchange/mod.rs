@@ -17,7 +17,7 @@ pub(crate) use buffer::{Buffer, BufferError, BufferLimits, Inspected};
 pub(crate) use inbox::Inbox;
 pub(crate) use outbox::{Outbox, Piece, Unsent};
 pub(crate) use pace::Paced;
-pub(crate) use slots::Demand;
+pub(crate) use slots::{Demand, lack_of_room};
 pub(crate) use upload::{LARGEST_REPEATED, Upload};
 
 /// Turns off h2's budget for small DATA frames, which ends a whole connection when too many wait or come for a

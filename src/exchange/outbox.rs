@@ -90,19 +90,23 @@ impl Outbox {
         Poll::Ready(Ok(()))
     }
 
-    /// Lets go without resetting the stream. The connection's own timeout deals with queued bytes that are never read.
-    pub(crate) fn finish(mut self) {
-        self.is_through = true;
+    pub(crate) fn is_written(&self) -> bool {
+        self.pace.is_all_written()
     }
 
-    /// Like `poll_send`, but also waits until all is written, since a backend's connection has no timeout of its own.
-    pub(crate) fn poll_deliver(&mut self, body: &mut Upload, context: &mut Context<'_>) -> Poll<Result<(), Unsent>> {
-        ready!(self.poll_send(body, context))?;
+    /// Waits until what has been queued is written, or its receiver has read nothing for the idle timeout.
+    pub(crate) fn poll_written(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Unsent>> {
         if self.pace.poll_all_written(context).is_pending() {
             return self.poll_stall(context);
         }
         self.is_through = true;
         Poll::Ready(Ok(()))
+    }
+
+    /// `poll_send`, and then `poll_written`.
+    pub(crate) fn poll_deliver(&mut self, body: &mut Upload, context: &mut Context<'_>) -> Poll<Result<(), Unsent>> {
+        ready!(self.poll_send(body, context))?;
+        self.poll_written(context)
     }
 
     fn poll_take(

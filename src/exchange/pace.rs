@@ -41,6 +41,10 @@ impl Pace {
         self.poll_below(1, context)
     }
 
+    pub(super) fn is_all_written(&self) -> bool {
+        self.0.as_ref().is_none_or(|unsent| unsent.cost.load(Acquire) == 0)
+    }
+
     pub(super) fn charge(&mut self, length: usize) -> Receipt {
         let (unsent, cost) = (Arc::clone(self.0.get_or_insert_default()), length + PIECE_COST);
         unsent.cost.fetch_add(cost, AcqRel);

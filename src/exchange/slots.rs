@@ -3,17 +3,24 @@
 //! A connection pays for one request with an ordinary head. Each further stream takes a slot, and so does
 //! each further 32 KiB of a head.
 
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
+use parking_lot::Mutex;
+
+use crate::error::Refusal;
+use crate::share::{Caller, Eviction, Holding, Pool};
 
 const ORDINARY_HEAD: usize = 16 << 10;
 const HEAD_IN_A_SLOT: usize = 32 << 10;
 /// A connection is not reused after a head larger than this, since its buffers would stay that size.
 const LARGEST_KEPT_HEAD: usize = 64 << 10;
-/// A connection may hold this many times the slots that are free, so that some always remain for others.
-const SHARE: usize = 4;
+/// The margin holds all the requests that one connection can begin before the first of them is decided.
+const LEAST_MARGIN: usize = 64;
+const FULL: &str = "The streams and large heads in flight exceed limits.streams";
 
-static TAKEN: AtomicUsize = AtomicUsize::new(0);
+/// Requests whose callers are known.
+static IN_FLIGHT: Pool = Pool::new(FULL);
+/// Requests that are still to be decided. They have what the others leave and a margin, in which a caller can show its
+/// token even when the limit is reached.
+static ARRIVING: Pool = Pool::new(FULL);
 
 /// The facts about a new request that decide how many slots it takes.
 #[derive(Clone, Copy)]
@@ -23,11 +30,17 @@ pub(crate) struct Demand {
     pub(crate) head_size: usize,
 }
 
-/// The slots that one connection's requests hold, and the number of its requests that got none.
-#[derive(Default)]
-pub(super) struct Holdings {
-    slots: AtomicUsize,
-    turned_away: AtomicUsize,
+/// The slots of one request that needs any.
+pub(super) struct Slots {
+    wanted: usize,
+    limit: usize,
+    place: Mutex<Place>,
+}
+
+enum Place {
+    Arriving { _holding: Holding },
+    InFlight { _holding: Holding },
+    TurnedAway,
 }
 
 impl Demand {
@@ -35,44 +48,58 @@ impl Demand {
         self.head_size > LARGEST_KEPT_HEAD
     }
 
-    fn slots(self) -> usize {
+    pub(super) fn slots(self) -> usize {
         usize::from(self.is_extra) + self.head_size.saturating_sub(ORDINARY_HEAD).div_ceil(HEAD_IN_A_SLOT)
     }
 }
 
-impl Holdings {
-    /// Takes a request's slots, or returns false if there is no room. Either way, call `release` when it ends.
-    pub(super) fn claim(&self, demand: Demand, limit: impl FnOnce() -> usize) -> bool {
-        let wanted = demand.slots();
-        if wanted == 0 {
-            return true;
-        }
-        let (limit, own) = (limit(), self.slots.load(Relaxed));
-        // Streams that fill the limit must not shut out another connection's first request.
-        let limit = if demand.is_extra { limit } else { limit + limit / 4 };
-        let take = |taken: usize| {
-            let free = limit.checked_sub(taken + wanted)?;
-            (own <= SHARE * (free + 1)).then_some(taken + wanted)
+impl Slots {
+    pub(super) fn claim(wanted: usize, limit: usize, caller: impl FnOnce() -> Caller, eviction: &Eviction) -> Self {
+        let room = (limit + limit / 8 + LEAST_MARGIN).saturating_sub(IN_FLIGHT.held());
+        let mut _holding = ARRIVING.holding();
+        let place = match _holding.grow(wanted, room, caller, eviction) {
+            Ok(()) => Place::Arriving { _holding },
+            Err(_) => Place::TurnedAway,
         };
-        let has_room = TAKEN.fetch_update(Relaxed, Relaxed, take).is_ok();
-        if has_room {
-            self.slots.fetch_add(wanted, Relaxed);
-        } else {
-            self.turned_away.fetch_add(1, Relaxed);
-        }
-        has_room
-    }
-
-    pub(crate) fn release(&self, demand: Demand, had_room: bool) {
-        if !had_room {
-            self.turned_away.fetch_sub(1, Relaxed);
-        } else if demand.slots() > 0 {
-            self.slots.fetch_sub(demand.slots(), Relaxed);
-            TAKEN.fetch_sub(demand.slots(), Relaxed);
+        Self {
+            wanted,
+            limit,
+            place: place.into(),
         }
     }
 
-    pub(super) fn turned_away(&self) -> usize {
-        self.turned_away.load(Relaxed)
+    /// Charges the slots to the request's caller. If that fails, the request still counts as arriving.
+    pub(super) fn settle(&self, caller: Caller, eviction: &Eviction) -> Result<(), Refusal> {
+        let mut place = self.place.lock();
+        match *place {
+            Place::Arriving { .. } => {
+                let mut _holding = IN_FLIGHT.holding();
+                _holding.grow(self.wanted, self.limit, || caller, eviction)?;
+                *place = Place::InFlight { _holding };
+                Ok(())
+            }
+            Place::InFlight { .. } => Ok(()),
+            Place::TurnedAway => Err(lack_of_room()),
+        }
     }
+
+    pub(super) fn is_arriving(&self) -> bool {
+        matches!(*self.place.lock(), Place::Arriving { .. })
+    }
+
+    pub(super) fn is_turned_away(&self) -> bool {
+        matches!(*self.place.lock(), Place::TurnedAway)
+    }
+
+    /// Gives the slots back, and returns whether there were any.
+    pub(super) fn turn_away(&self) -> bool {
+        !matches!(
+            std::mem::replace(&mut *self.place.lock(), Place::TurnedAway),
+            Place::TurnedAway
+        )
+    }
+}
+
+pub(crate) fn lack_of_room() -> Refusal {
+    IN_FLIGHT.refusal()
 }

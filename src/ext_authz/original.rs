@@ -1,7 +1,5 @@
 //! The request that a proxy's auth request describes, and the pipeline's verdict on it.
 
-use std::time::Instant;
-
 use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderValue, Method, Request, header};
@@ -9,6 +7,7 @@ use http::{HeaderMap, HeaderValue, Method, Request, header};
 use crate::auth::{GivenBody, ShownBody};
 use crate::dialect::Dialect;
 use crate::error::{Code, Refusal};
+use crate::exchange::Exchange;
 use crate::forward::Admission;
 use crate::net::peer::Peer;
 use crate::pipeline::{Pipeline, Stopped};
@@ -60,7 +59,7 @@ impl OriginalRequest {
         dialect: Dialect,
         pipeline: &Pipeline<'_>,
         body: ShownBody,
-        began: Instant,
+        exchange: &Exchange,
     ) -> Ruling {
         let limit = pipeline.snapshot.config.limits.buffers.each;
         let pipeline = Pipeline {
@@ -68,7 +67,7 @@ impl OriginalRequest {
             ..*pipeline
         };
         pipeline
-            .authorize(dialect, &mut self.head, GivenBody { body, limit }, began)
+            .authorize(dialect, &mut self.head, GivenBody { body, limit }, exchange)
             .await
     }
 }

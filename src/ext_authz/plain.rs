@@ -38,7 +38,7 @@ pub(super) async fn answer(
     let verdict = match overload.map_or_else(|| read(dialect, auth_request, pipeline.peer), Err) {
         Ok(original) => {
             let body = unseen_body(&original.head.headers);
-            original.judge(dialect, pipeline, body, exchange.last_progress()).await
+            original.judge(dialect, pipeline, body, &exchange).await
         }
         Err(refusal) => Err(Stopped::refusing(pipeline.refuse(auth_request, &refusal))),
     };
@@ -60,6 +60,7 @@ fn read(dialect: Dialect, auth_request: &mut Parts, proxy: &Peer) -> Result<Orig
     let peer = |scheme: &[u8]| {
         Ok::<_, Refusal>(Peer {
             is_tls: read_scheme(scheme)?,
+            is_asking: true,
             ..proxy.clone()
         })
     };
@@ -98,6 +99,7 @@ fn read(dialect: Dialect, auth_request: &mut Parts, proxy: &Peer) -> Result<Orig
                 .is_some_and(|scheme| scheme == "https");
             let peer = Peer {
                 is_tls,
+                is_asking: true,
                 ..proxy.clone()
             };
             OriginalRequest::new(

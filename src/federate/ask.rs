@@ -164,7 +164,7 @@ impl<'a> FanOut<'a> {
             })?;
         let (mut head, mut download) = response.into_parts();
         let mut buffer = Buffer::default();
-        let filled = buffer.fill(&mut download, self.call.limits).await;
+        let filled = buffer.fill(&mut download, self.call.limits, &self.exchange).await;
         let body = match readable(&head.headers, filled, Bytes::from_owner(buffer)) {
             Ok(body) if !head.status.is_success() => body,
             Ok(body) => json::checked(body).map_err(|cause| (StatusCode::BAD_GATEWAY, cause.into()))?,

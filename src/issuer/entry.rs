@@ -7,6 +7,7 @@ use super::{Introspector, IssPattern, RemoteKeys, TENANT_ID, TenantKeys, TokenSh
 use crate::error::{Code, Refusal};
 use crate::expression::Expression;
 use crate::jose::{Algorithm, Claims, Key, KeyPrint, KeySet, Known, SignedParts};
+use crate::share::Caller;
 use crate::text::quote;
 
 /// Bounds the work that one token can cause by not naming its key.
@@ -179,6 +180,7 @@ impl Issuer {
         &self,
         token: &SignedParts<'_>,
         claims: &Claims,
+        caller: Caller,
         expects: impl Fn(&str) -> bool,
     ) -> Result<KeyPrint, Refusal> {
         if !self.allows(token.algorithm) {
@@ -200,19 +202,19 @@ impl Issuer {
                 attempt()
             }
             Err(Miss::Certain(refusal)) if !had_lapsed => return Err(refusal),
-            Err(_) if self.refetch(claims, expects).await? => attempt(),
+            Err(_) if self.refetch(claims, caller, expects).await? => attempt(),
             outcome => outcome,
         };
         outcome.map_err(|(Miss::Unknown(refusal) | Miss::Certain(refusal))| refusal)
     }
 
     /// Returns whether the keys may have changed.
-    async fn refetch(&self, claims: &Claims, expects: impl Fn(&str) -> bool) -> Result<bool, Refusal> {
+    async fn refetch(&self, claims: &Claims, caller: Caller, expects: impl Fn(&str) -> bool) -> Result<bool, Refusal> {
         match &self.keys {
             Keys::Remote(remote) => Ok(remote.refetch().await),
             Keys::PerTenant(keys) => {
                 let tenant = self.tenant(claims).unwrap_or_default();
-                keys.fetch(tenant, expects(tenant)).await.map(|()| true)
+                keys.fetch(tenant, expects(tenant), caller).await.map(|()| true)
             }
             Keys::File(_) | Keys::Secret(_) => Ok(false),
         }

@@ -17,7 +17,7 @@ mod subject;
 pub(crate) use entry::{Issuer, Keys, Secret, Tenants};
 pub(crate) use fetch::{KeySource, Location, bearer_token_in, check_url};
 pub(crate) use index::Issuers;
-pub(crate) use introspection::{Answer, Expected, IntrospectionSettings, Introspector, read_answer};
+pub(crate) use introspection::{Answer, Expected, IntrospectionSettings, Introspector, Lookup, read_answer};
 pub(crate) use pattern::{IssPattern, TENANT_ID, gives_any_audience, host_and_tenant, is_entra, same_tenant};
 pub(crate) use per_tenant::{TenantKeys, TenantSource, fill_key_url, fits_a_url, has_tenant_in_host, is_safe_template};
 pub(crate) use remote::RemoteKeys;

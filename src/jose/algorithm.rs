@@ -53,6 +53,16 @@ impl Algorithm {
         }
     }
 
+    /// About how many plain requests take as long as the check of one signature.
+    pub(crate) fn cost(self) -> usize {
+        match self {
+            Self::HS256 | Self::HS384 | Self::HS512 => 1,
+            Self::RS256 | Self::RS384 | Self::RS512 | Self::PS256 | Self::PS384 | Self::PS512 => 2,
+            Self::ES256 | Self::EdDSA => 4,
+            Self::ES384 | Self::ES512 => 24,
+        }
+    }
+
     pub(crate) fn uses_secret(self) -> bool {
         matches!(self, Self::HS256 | Self::HS384 | Self::HS512)
     }

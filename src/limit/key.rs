@@ -6,14 +6,16 @@ use http::HeaderMap;
 use ipnet::IpNet;
 
 use super::{Part, RouteLimit};
-use crate::auth::{Pass, Principal};
+use crate::auth::Principal;
 use crate::jose::Known;
 use crate::net::peer::{Peer, client_network};
 use crate::text::{fold_case, quote};
 
-/// The parts of an admitted request that a bucket's key is made from.
+/// The parts of a request that a bucket's key is made from.
 pub(crate) struct KeyInputs<'a> {
-    pub(crate) pass: &'a Pass<'a>,
+    pub(crate) caller: Option<&'a Principal<'a>>,
+    /// Whether report mode has waived a refusal.
+    pub(crate) is_reported: bool,
     pub(crate) captures: &'a [String],
     pub(crate) peer: &'a Peer,
     pub(crate) headers: &'a HeaderMap,
@@ -47,11 +49,10 @@ impl KeyInputs<'_> {
     }
 
     fn visit(&self, own: &RouteLimit, mut take: impl FnMut(&str, &str)) {
-        let caller = self.pass.identity().map(|identity| &identity.primary);
         // Report mode lets a forged token through, which must not spend a quota that real callers share.
-        let mut counts_by_address = self.pass.reported().is_some();
+        let mut counts_by_address = self.is_reported;
         for part in &own.by {
-            match (part, caller) {
+            match (part, self.caller) {
                 (Part::Capture(name, place), _) => {
                     take(name, &fold_case(self.captures.get(*place).map_or("", String::as_str)));
                 }

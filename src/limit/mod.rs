@@ -7,6 +7,7 @@ mod quota;
 mod rule;
 mod shared;
 
+use http::HeaderMap;
 use http::request::Parts;
 
 pub(crate) use self::buckets::Buckets;
@@ -14,6 +15,7 @@ use self::charge::{Charge, PerBucket};
 pub(crate) use self::key::KeyInputs;
 pub(crate) use self::quota::Quota;
 pub(crate) use self::rule::{Limit, Part, Rate, RouteLimit};
+use crate::error::Refusal;
 use crate::store::Store;
 
 pub(crate) struct Limiter<'a> {
@@ -39,6 +41,23 @@ impl Limiter<'_> {
         };
         Quota { charges, fits }
     }
+}
+
+/// The refusal that `charge` would give now, as far as this replica knows. It takes no token.
+pub(crate) fn foresee_refusal(
+    buckets: &Buckets,
+    limits: &[RouteLimit],
+    head: &Parts,
+    key_inputs: &KeyInputs<'_>,
+) -> Option<Refusal> {
+    let mut charges = charges(limits, head, key_inputs);
+    let fits = buckets.peek(&mut charges);
+    let (quota, mut headers) = (Quota { charges, fits }, HeaderMap::new());
+    let mut refusal = quota.refusal()?;
+    quota.add_headers(&mut headers);
+    let lines = headers.iter().map(|(name, value)| (name.clone(), value.clone()));
+    refusal.headers.extend(lines);
+    Some(refusal)
 }
 
 fn charges<'l>(limits: &'l [RouteLimit], head: &Parts, key_inputs: &KeyInputs<'_>) -> PerBucket<Charge<'l>> {

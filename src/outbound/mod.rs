@@ -3,11 +3,9 @@
 //! All of it runs on tokio's clock, so tests can pause time.
 
 mod backoff;
-mod budget;
 mod client;
 mod single_flight;
 
 pub(crate) use backoff::{Backoff, jitter};
-pub(crate) use budget::Budget;
 pub(crate) use client::{client, failed, is_loopback, read_body, shown, takes_no_proxy};
 pub(crate) use single_flight::{Call, SingleFlight};

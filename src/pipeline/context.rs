@@ -58,6 +58,7 @@ impl<'a> Pipeline<'a> {
             snapshot: self.snapshot,
             peer: self.peer,
             auth_state: &self.services.auth_state,
+            buckets: Some(&self.services.buckets),
             now: unix_now(),
             is_dry_run: false,
         }

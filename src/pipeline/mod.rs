@@ -4,8 +4,9 @@ mod context;
 mod deliver;
 mod record;
 mod routed;
+mod shares;
 
-use std::time::Instant;
+use std::pin::pin;
 
 use http::request::Parts;
 use http::{HeaderMap, Response};
@@ -15,23 +16,33 @@ pub(crate) use routed::Stopped;
 
 use self::record::Recorder;
 use self::routed::Routed;
-use crate::auth::{BodySource, GivenBody, Pass, Trace};
-use crate::decision::{Allowed, Matched, Verdict};
+use crate::auth::{BodySource, GivenBody, Pass};
+use crate::decision::{Allowed, Verdict};
 use crate::dialect::Dialect;
-use crate::exchange::{Inspected, Upload};
+use crate::exchange::{Exchange, Inspected, Upload};
 use crate::forward::Admission;
 use crate::proxy::Download;
 
 impl<'a> Pipeline<'a> {
     /// Takes a request through the proxy, and returns the backend's response.
-    pub(crate) async fn handle(&self, head: &mut Parts, mut body: Upload) -> Result<Response<Download>, Stopped> {
-        let mut record = self.begin_record(head, body.exchange().last_progress());
+    pub(crate) async fn handle(
+        &self,
+        head: &mut Parts,
+        mut body: Upload,
+        exchange: &Exchange,
+    ) -> Result<Response<Download>, Stopped> {
+        let mut record = self.begin_record(head, exchange.last_progress());
         let mut inspected = Inspected {
             upload: &mut body,
             limits: self.snapshot.config.limits.buffers,
         };
-        let (request, pass) = self.evaluate_and_limit(head, &mut inspected, &mut record).await?;
-        match self.deliver(&request.matched, head, body, &pass, &record).await {
+        let (request, pass) = self
+            .evaluate_and_limit(head, &mut inspected, exchange, &mut record)
+            .await?;
+        let delivered = exchange
+            .unless_evicted(pin!(self.deliver(&request.matched, head, body, &pass, &record)))
+            .await;
+        match delivered.flatten() {
             Ok(response) => Ok(request.answer(response, &mut record)),
             Err(refusal) => Err(request.refuse(&refusal, &mut record)),
         }
@@ -43,10 +54,10 @@ impl<'a> Pipeline<'a> {
         dialect: Dialect,
         head: &mut Parts,
         mut body: GivenBody,
-        began: Instant,
+        exchange: &Exchange,
     ) -> Result<(Admission, HeaderMap), Stopped> {
-        let mut record = self.begin_record(head, began);
-        let (request, pass) = self.evaluate_and_limit(head, &mut body, &mut record).await?;
+        let mut record = self.begin_record(head, exchange.last_progress());
+        let (request, pass) = self.evaluate_and_limit(head, &mut body, exchange, &mut record).await?;
         match self
             .evaluator()
             .admission(dialect, head, &request.matched, &pass, body.state())
@@ -63,10 +74,11 @@ impl<'a> Pipeline<'a> {
         &self,
         head: &mut Parts,
         body: &mut impl BodySource,
+        exchange: &Exchange,
         record: &mut Recorder<'a>,
     ) -> Result<(Routed<'a>, Pass<'a>), Stopped> {
-        let (evaluator, note_route) = (self.evaluator(), |own: &Matched<'a>| record.route = Some(own.route));
-        let verdict = evaluator.evaluate(head, body, &mut Trace::default(), note_route).await;
+        let evaluator = self.evaluator();
+        let verdict = self.evaluate_in_turn(&evaluator, head, body, exchange, record).await;
         let routed = |matched| Routed::new(&self.snapshot.config, matched, head);
         let (mut request, Allowed { mut pass, rewritten }) = match verdict {
             Verdict::Allow(matched, allowed) => (routed(matched), allowed),

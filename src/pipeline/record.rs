@@ -11,9 +11,10 @@ use crate::error::Refusal;
 use crate::net::peer::Peer;
 use crate::redact::{escape_controls, loggable};
 use crate::respond::{ChallengeHints, REQUEST_ID, RequestTraits, Style};
+use crate::share::Caller;
 use crate::snapshot::{CompiledConfig, Route};
 use crate::spans::{Span, Tracer};
-use crate::telemetry::log::AccessLog;
+use crate::telemetry::log::{self, AccessLog};
 use crate::telemetry::{RouteMetrics, metrics};
 use crate::text::new_request_id;
 
@@ -27,6 +28,8 @@ pub(super) struct Recorder<'a> {
     unrouted: &'a RouteMetrics,
     access_log: AccessLog,
     pub(super) route: Option<&'a Route>,
+    /// Whose share of the log the line comes from.
+    pub(super) caller: Caller,
     pub(super) request_id: HeaderValue,
     traits: RequestTraits,
     began: Instant,
@@ -69,6 +72,7 @@ impl<'a> Recorder<'a> {
             unrouted,
             access_log,
             route: None,
+            caller: Caller::NOBODY,
             request_id: traits.request_id.take().unwrap_or_else(new_request_id),
             traits,
             began,
@@ -162,6 +166,7 @@ impl<'a> Recorder<'a> {
         let token = refusal
             .and_then(|refusal| refusal.position)
             .map(|position| position.to_string());
+        let _charged = log::charge_to(self.caller);
         tracing::info!(
             message,
             status,

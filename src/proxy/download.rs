@@ -10,10 +10,8 @@ use http::{HeaderMap, Response};
 use http_body::{Body, Frame, SizeHint};
 
 use super::pool::Lease;
-use crate::error::chain;
 use crate::exchange::{Arriving, BodyError, Exchange, Polled, StreamedBody};
 use crate::forward::headers::strip_hop_by_hop;
-use crate::telemetry::metrics;
 
 /// A response body. Once it has ended, its backend connection goes back to the pool.
 pub(crate) struct Download {
@@ -48,6 +46,10 @@ impl Download {
         }
     }
 
+    pub(crate) fn exchange(&self) -> &Exchange {
+        &self.exchange
+    }
+
     pub(super) fn take_lease(&mut self) -> Option<Lease> {
         self.lease.take()
     }
@@ -71,10 +73,7 @@ impl Body for Download {
                     strip_hop_by_hop(trailers, |name| name == CONTENT_LENGTH);
                 }
             }
-            Some(Err(error)) => {
-                metrics().broken_responses.inc();
-                tracing::warn!(cause = chain(error), "response cut short");
-            }
+            Some(Err(error)) => error.count(),
             None => frame = trailers.take().map(|trailers| Ok(Frame::trailers(*trailers))),
         }
         Poll::Ready(frame)

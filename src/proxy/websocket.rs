@@ -1,5 +1,6 @@
 //! The tunnel that follows an agreed WebSocket upgrade.
 
+use std::future::poll_fn;
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -46,6 +47,7 @@ pub(super) fn join(
         tokio::select! {
             _ = tunnel => {}
             () = idle(&exchange) => {}
+            _ = poll_fn(|context| exchange.poll_evicted(context)) => {}
         }
     }));
 }

@@ -13,6 +13,7 @@ use super::connection;
 use super::gateway::{Gateway, Phase};
 use crate::net::listen::{BACKLOG, PAUSE_AFTER_ERROR};
 use crate::net::runtime::spawn_runtime;
+use crate::share::cpu;
 use crate::telemetry::{Dropped, metrics};
 
 const BETWEEN_WARNINGS: Duration = Duration::from_secs(10);
@@ -28,8 +29,10 @@ struct Worker {
 impl Workers {
     pub(super) fn start(count: usize) -> io::Result<Self> {
         let worker = |place| {
+            let runtime = spawn_runtime(format!("worker-{place}"))?;
+            runtime.spawn(cpu::share());
             Ok(Worker {
-                runtime: spawn_runtime(format!("worker-{place}"))?,
+                runtime,
                 phase: watch::Sender::new(Phase::Serving),
             })
         };

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::Context;
 
 use bytes::Bytes;
-use http::Response;
+use http::{HeaderMap, Response};
 
 use super::gateway::Gateway;
 use super::head_budget::UnfinishedHead;
@@ -68,9 +68,14 @@ impl ClientConnection {
         self.head.hold(size, budget, context.waker())
     }
 
-    pub(super) fn begin(&self, demand: Demand) -> Arc<Exchange> {
+    pub(super) fn begin(&self, demand: Demand, headers: &HeaderMap) -> Arc<Exchange> {
         let streams = || self.gateway.snapshot().config.limits.streams;
-        self.activity.begin(self.limits.idle_timeout, demand, streams)
+        let caller = || {
+            let snapshot = self.gateway.snapshot();
+            self.peer
+                .unchecked_caller(headers, &snapshot.config.listener.trusted_proxies)
+        };
+        self.activity.begin(self.limits.idle_timeout, demand, streams, caller)
     }
 
     pub(super) fn refuse_unreadable(&self, refusal: &Refusal) -> Response<Bytes> {

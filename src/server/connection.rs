@@ -17,9 +17,10 @@ use super::timeouts::{OVER_LIMIT_LIFE, Order, Timeouts};
 use super::{http1, http2};
 use crate::net::client_stream::ClientStream;
 use crate::net::kernel_buffers::limit_unread;
-use crate::net::peer::Peer;
+use crate::net::peer::{Peer, client_network};
 use crate::net::socket::Socket;
 use crate::net::tls;
+use crate::share::Standing;
 use crate::telemetry::{Dropped, metrics};
 use crate::text::sha256;
 
@@ -54,13 +55,18 @@ pub(super) async fn serve(
     } else {
         limits.header_timeout
     };
+    let standing = Standing::default();
+    let caller = standing.caller(client_network(peer));
     let stream = match tls {
         None => ClientStream::Plain(stream),
         // The handshake is boxed, so that its state does not take memory for the life of the connection.
-        Some(config) => match Box::pin(timeout(patience, tls::accept(&config, stream))).await {
+        Some(config) => match Box::pin(timeout(patience, tls::accept(&config, stream, caller))).await {
             Ok(Ok(stream)) => ClientStream::Tls(Box::new(stream)),
             // A client that leaves during the handshake is usually a TCP health check, so it is not counted.
             Ok(Err(error)) if error.kind() == std::io::ErrorKind::UnexpectedEof => return,
+            Ok(Err(error)) if error.kind() == std::io::ErrorKind::ResourceBusy => {
+                return metrics().count_dropped(Dropped::Limit);
+            }
             Ok(Err(_)) => return metrics().count_dropped(Dropped::TlsError),
             Err(_) => return metrics().count_dropped(Dropped::HeaderTimeout),
         },
@@ -72,6 +78,8 @@ pub(super) async fn serve(
         is_tls,
         worker,
         certificate: stream.peer_certificate().map(sha256),
+        standing,
+        is_asking: false,
     };
     let client = Arc::new(ClientConnection::new(gateway, peer, limits, is_over_limit));
     let timeouts = Timeouts::new(Arc::clone(&client), phase);

@@ -10,7 +10,7 @@ use http::request::Parts;
 use super::client_connection::ClientConnection;
 use super::keep_alive::KeepAlive;
 use crate::error::{Code, Refusal};
-use crate::exchange::{Arriving, Exchange, Upload};
+use crate::exchange::{Arriving, Exchange, Upload, lack_of_room};
 use crate::ext_authz;
 use crate::proxy::Download;
 
@@ -35,7 +35,7 @@ pub(super) async fn handle(
         // The future is boxed, so that its size is not added to every other request's.
         (Some(dialect), overload) => Box::pin(ext_authz::answer(dialect, &pipeline, head, body, overload)).await,
         (None, Some(refusal)) => (Download::respond(pipeline.refuse(head, &refusal), exchange), true),
-        (None, None) => match pipeline.handle(head, body).await {
+        (None, None) => match pipeline.handle(head, body, exchange).await {
             Ok(response) => (response, false),
             Err(stopped) => (Download::respond(*stopped.response, exchange), stopped.is_refusal),
         },
@@ -60,13 +60,9 @@ fn overload(client: &ClientConnection, exchange: &Exchange) -> Option<Refusal> {
     (!exchange.has_room()).then(lack_of_room)
 }
 
-pub(super) fn lack_of_room() -> Refusal {
-    Code::Overloaded.because("The streams and large heads in flight exceed limits.streams")
-}
-
 /// Yields to the tasks that are ready. In a flood, refusals are then written in bursts, and each burst wakes the client
 /// only once. Unlike tokio's `yield_now`, this waits for no new I/O events.
-async fn give_way() {
+pub(super) async fn give_way() {
     let mut has_waited = false;
     poll_fn(|context| {
         if std::mem::replace(&mut has_waited, true) {

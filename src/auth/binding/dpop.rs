@@ -9,8 +9,10 @@ use url::Url;
 use super::Nonces;
 use crate::auth::AuthContext;
 use crate::auth::credentials::DPOP;
+use crate::auth::trust::SeenProof;
 use crate::error::{Code, Refusal};
 use crate::jose::{Claim, Known, Proof, base64url};
+use crate::share::{Caller, cpu};
 use crate::store;
 use crate::text::{Digest, quote, sha256};
 
@@ -18,14 +20,23 @@ use crate::text::{Digest, quote, sha256};
 const WINDOW_SECONDS: f64 = 60.0;
 /// A replica whose clock is behind accepts a proof for that much longer.
 const CLOCKS_APART: Duration = Duration::from_secs(10);
+/// A proof brings its own key, which must be parsed and may be of the slowest kind.
+const PROOF_COST: usize = 12;
 
 impl AuthContext<'_> {
     /// Checks the request's DPoP proof. `key` is the thumbprint that `token` is bound to.
-    pub(super) async fn check_proof(&self, token: &[u8], key: &str, nonces: Option<&Nonces>) -> Result<(), Refusal> {
+    pub(super) async fn check_proof(
+        &self,
+        token: &[u8],
+        key: &str,
+        nonces: Option<&Nonces>,
+        payer: Caller,
+    ) -> Result<(), Refusal> {
         let mut lines = self.request.headers.get_all(DPOP).iter();
         let (Some(line), None) = (lines.next(), lines.next()) else {
             return Err(Code::ProofInvalid.because("The request needs exactly one DPoP header"));
         };
+        cpu::take_turn(PROOF_COST, || payer).await?;
         let Proof { claims, thumbprint } = Proof::verify(line.as_bytes()).map_err(invalid)?;
         if thumbprint != key {
             return Err(
@@ -67,25 +78,26 @@ impl AuthContext<'_> {
                 .concat()
                 .as_bytes(),
         );
-        if self.is_first_use(&id, issued + WINDOW_SECONDS).await? {
+        let proof = SeenProof::new(&id, issued + WINDOW_SECONDS, payer.party(), key);
+        if self.is_first_use(&id, proof).await? {
             Ok(())
         } else {
             Err(invalid("has been used before"))
         }
     }
 
-    /// This replica remembers the proof too, in case the store restarts empty.
-    async fn is_first_use(&self, id: &Digest, expires: f64) -> Result<bool, Refusal> {
-        if let Some(store) = self.store {
-            let life = Duration::try_from_secs_f64(expires - self.now).unwrap_or_default() + CLOCKS_APART;
-            let is_down = || Code::Overloaded.because("The store that remembers proofs against replay is down");
-            if !store.claim(&store::key("proof", id), life).await.ok_or_else(is_down)? {
-                return Ok(false);
-            }
-        }
-        self.auth_state
-            .proofs
-            .remember(id, expires, self.now, self.trust.most_proofs)
+    /// This replica remembers the proof too, in case the store restarts empty. It is asked first, as it keeps the limit.
+    async fn is_first_use(&self, id: &Digest, proof: SeenProof) -> Result<bool, Refusal> {
+        let (seen, most) = (&self.auth_state.proofs, self.trust.most_proofs);
+        let is_new = seen.remember(proof, self.now, most, self.store.is_some())?;
+        let Some(store) = self.store.filter(|_| is_new) else {
+            return Ok(is_new);
+        };
+        let life = Duration::try_from_secs_f64(proof.expires - self.now).unwrap_or_default() + CLOCKS_APART;
+        store.claim(&store::key("proof", id), life).await.ok_or_else(|| {
+            seen.take_back(proof);
+            Code::Overloaded.because("The store that remembers proofs against replay is down")
+        })
     }
 
     /// The URLs are compared without their query, once normalised as in RFC 3986, 6.2.2 and 6.2.3.

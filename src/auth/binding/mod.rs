@@ -86,7 +86,10 @@ impl Binding {
             (None, None) => Ok(()),
             (None, Some(_)) => Err(unproven("is not bound to a key, so it needs the scheme Bearer")),
             (Some(_), None) => Err(unproven("is bound to a key, so it needs the scheme DPoP and a proof")),
-            (Some(key), Some(token)) => decision.check_proof(token, &key, self.nonces.as_ref()).await,
+            (Some(key), Some(token)) => {
+                let payer = decision.payer(Some(&identity.primary))?;
+                decision.check_proof(token, &key, self.nonces.as_ref(), payer).await
+            }
         };
         checked.map_err(|refusal| refusal.of_token(TokenPosition::Primary))
     }

@@ -8,10 +8,10 @@ use http::request::Parts;
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
 
-use crate::auth::{Application, BodySource, Principal};
+use crate::auth::{Application, Principal};
 use crate::error::{Code, Refusal};
 use crate::route::Host;
-use crate::text::sha256;
+use crate::text::Digest;
 
 const DATE_WINDOW_SECONDS: f64 = 15.0 * 60.0;
 const BODY_HASH: &str = "x-ms-content-sha256";
@@ -46,14 +46,13 @@ impl HmacCredential {
 }
 
 impl HmacKeys {
-    /// Reads the body only after the signature over its hash has passed.
-    pub(in crate::auth) async fn verify(
+    /// Checks all but the body, which must then pass `check_body_hash`.
+    pub(in crate::auth) fn verify(
         &self,
         parameters: &str,
         request: &Parts,
         host: &Host,
         now: f64,
-        body: &mut impl BodySource,
     ) -> Result<Principal<'_>, Refusal> {
         let signature = Signature::parse(parameters)?;
         let signed = signature.signed_text(request, host.as_sent())?;
@@ -72,10 +71,12 @@ impl HmacKeys {
             .ok_or_else(|| invalid("Invalid Credential"))?;
         let tag = STANDARD.decode(signature.signature).unwrap_or_default();
         hmac::verify(&credential.key, &signed, &tag).map_err(|_| invalid("Invalid Signature"))?;
+        Ok(Principal::Declared(&credential.application))
+    }
 
-        let hash = STANDARD.encode(sha256(&body.read_whole().await?));
-        if only_value(request, BODY_HASH)? == hash.as_bytes() {
-            Ok(Principal::Declared(&credential.application))
+    pub(in crate::auth) fn check_body_hash(request: &Parts, hash: &Digest) -> Result<(), Refusal> {
+        if only_value(request, BODY_HASH)? == STANDARD.encode(hash).as_bytes() {
+            Ok(())
         } else {
             Err(invalid("Invalid content hash"))
         }

@@ -2,17 +2,19 @@
 
 mod anywhere;
 mod body;
+mod kind;
 
+use std::sync::Arc;
+
+use http::HeaderMap;
 use http::request::Parts;
-use http::{HeaderMap, header};
 
 pub(crate) use body::BodyPath;
 
 use self::anywhere::FixedPart;
 use self::body::{Place, invalid, scan};
-use super::parameters::{
-    FormError, ParameterName, ends_its_name_later, is_declared_form, is_dropped, pairs, scan_form,
-};
+use self::kind::BodyKind;
+use super::parameters::{FormError, ParameterName, ends_its_name_later, is_declared_form, pairs, scan_form};
 use super::rules::RuleInput;
 use super::{AuthContext, BodySource, Identity, Owners, Trace};
 use crate::error::{Code, Refusal};
@@ -69,7 +71,7 @@ impl Linked {
     }
 
     pub(super) async fn check(
-        &self,
+        self: &Arc<Self>,
         context: &AuthContext<'_>,
         identity: &Identity<'_>,
         body: &mut impl BodySource,
@@ -81,12 +83,10 @@ impl Linked {
             let tenants = quote_all(identity.principals().filter_map(|own| own.tenant()));
             trace.note(|| (found, format!("owners among {tenants}")));
         }
-        let mut check_owner = |key: &str| {
-            let has_token = |owner: &str| {
-                identity
-                    .principals()
-                    .any(|caller| caller.tenant().is_some_and(|tenant| same_tenant(tenant, owner)))
-            };
+        let tenants = identity.principals().filter_map(|own| own.tenant());
+        let (tenants, owners): (Vec<_>, _) = (tenants.map(str::to_owned).collect(), Arc::clone(owners));
+        let mut check_owner = move |key: &str| {
+            let has_token = |owner: &str| tenants.iter().any(|tenant| same_tenant(tenant, owner));
             // The message is the same for an unknown resource, so it does not reveal which exist.
             if owners.of(key).is_some_and(|mut owners| owners.any(has_token)) {
                 return Ok(());
@@ -97,10 +97,14 @@ impl Linked {
             )))
         };
         self.scan_head(request, &mut check_owner)?;
+        let rule = Arc::clone(self);
         if self.reads_body(&request.headers) {
-            self.scan_body(&request.headers, &body.read_whole().await?, &mut check_owner)?;
+            let kind = BodyKind::of(&request.headers);
+            let scan = move |bytes: &[u8]| rule.scan_body(kind, bytes, &mut check_owner);
+            context.inspector(&identity.primary, body)?.search(scan).await??;
         } else if !self.query.is_empty() {
-            let scanned = scan_form(request, body, |field| self.is_listed(field.name)).await;
+            let body = &mut context.inspector(&identity.primary, body)?;
+            let scanned = scan_form(request, body, move |field| rule.is_listed(field.name)).await;
             scanned.map_err(|error| match error {
                 FormError::Unread(refusal) => refusal,
                 FormError::Unwanted(_) | FormError::Ambiguous(_) => {
@@ -124,7 +128,7 @@ impl Linked {
         };
         let _ = self
             .scan_head(request, &mut note)
-            .and_then(|()| self.scan_body(&request.headers, body, &mut note));
+            .and_then(|()| self.scan_body(BodyKind::of(&request.headers), body, &mut note));
         if found.is_empty() {
             "no readable id".into()
         } else {
@@ -180,32 +184,11 @@ impl Linked {
         self.anywhere.is_some() || !self.body.is_empty() || (!self.query.is_empty() && is_declared_form(headers))
     }
 
-    fn scan_body(&self, headers: &HeaderMap, body: &[u8], visit: Visit<'_>) -> Result<(), Refusal> {
+    fn scan_body(&self, kind: BodyKind, body: &[u8], visit: Visit<'_>) -> Result<(), Refusal> {
         if body.is_empty() {
             return Ok(());
         }
-        if headers
-            .get_all(header::CONTENT_ENCODING)
-            .iter()
-            .any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"identity"))
-        {
-            return Err(invalid("A compressed body cannot be inspected for linked resources"));
-        }
-        let mut kinds = headers.get_all(header::CONTENT_TYPE).iter();
-        let readable = match (kinds.next(), kinds.next()) {
-            _ if is_declared_form(headers) => false,
-            (Some(kind), None) => {
-                kind.to_str().is_ok_and(is_utf8_json) && !is_dropped(headers, header::CONTENT_TYPE.as_str())
-            }
-            // Some backends take an untyped body for a form, whose fields could hide in a string.
-            (None, _) => !body.contains(&b'='),
-            (Some(_), Some(_)) => false,
-        };
-        if !readable {
-            return Err(invalid(
-                "The body must have the one Content-Type application/json in UTF-8, so that it can be inspected",
-            ));
-        }
+        kind.check(body)?;
         scan(body, &self.body, &mut |text, place| match place {
             Place::Listed => visit(&self.owner_key(text)?),
             Place::Other => self.scan_text(text, visit),
@@ -247,16 +230,4 @@ impl Linked {
             .and_then(|mut captures| captures.pop())
             .ok_or_else(|| fault(&format!("does not match {}", self.resource.text)))
     }
-}
-
-fn is_utf8_json(content_type: &str) -> bool {
-    let content_type = content_type.to_ascii_lowercase();
-    let mut parts = content_type.split(';').map(str::trim);
-    let media = parts.next().unwrap_or_default();
-    let is_json = matches!(media, "application/json" | "text/json")
-        || (media.starts_with("application/") && media.ends_with("+json"));
-    let other_charset = |part: &str| {
-        part.contains("charset") && !matches!(part.replace([' ', '"'], "").as_str(), "charset=utf-8" | "charset=utf8")
-    };
-    is_json && !content_type.contains(',') && !content_type.contains("multipart") && !parts.any(other_charset)
 }

@@ -5,6 +5,7 @@ use http::{HeaderMap, HeaderName, header};
 
 use super::multipart::scan_names;
 use super::{Field, FormError, ends_its_name_later, pairs};
+use crate::auth::inspector::Inspector;
 use crate::auth::{BodySource, BodyState};
 use crate::error::Code;
 
@@ -13,20 +14,31 @@ const ASCII_CHARSETS: [&str; 5] = ["utf-8", "utf8", "us-ascii", "iso-8859-1", "w
 /// Bounds the work for one form. Express, PHP and Tomcat stop reading long before.
 const MOST_FIELDS: usize = 100_000;
 
+enum Form {
+    UrlEncoded,
+    Multipart { content_type: String },
+}
+
 /// Shows each field to `is_unwanted`. The body is read only if it could be a form.
 pub(in crate::auth) async fn scan_form(
     request: &Parts,
-    body: &mut impl BodySource,
-    is_unwanted: impl Fn(Field<'_>) -> bool,
+    body: &mut Inspector<'_, impl BodySource>,
+    is_unwanted: impl Fn(Field<'_>) -> bool + Send + 'static,
 ) -> Result<(), FormError> {
-    let headers = &request.headers;
-    if !is_declared_form(headers) {
+    if !is_declared_form(&request.headers) {
         return scan_untyped(request, body, is_unwanted).await;
     }
-    let bytes = body.read_whole().await.map_err(FormError::Unread)?;
-    if bytes.is_empty() {
-        return Ok(());
-    }
+    let kind = kind_of_form(&request.headers);
+    let scan = move |bytes: &[u8]| match kind {
+        _ if bytes.is_empty() => Ok(()),
+        Ok(Form::UrlEncoded) => scan_pairs(bytes, is_unwanted),
+        Ok(Form::Multipart { content_type }) => scan_names(&content_type, bytes, is_unwanted),
+        Err(fault) => Err(fault),
+    };
+    body.search(scan).await.map_err(FormError::Unread)?
+}
+
+fn kind_of_form(headers: &HeaderMap) -> Result<Form, FormError> {
     let mut codings = headers.get_all(header::CONTENT_ENCODING).iter();
     if codings.any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"identity")) {
         return Err(FormError::Ambiguous("is compressed"));
@@ -37,8 +49,10 @@ pub(in crate::auth) async fn scan_form(
         return Err(FormError::Ambiguous("has a charset other than UTF-8"));
     }
     match (is_url_encoded(&lower), lower.contains("multipart/")) {
-        (true, false) => scan_pairs(&bytes, is_unwanted),
-        (false, _) => scan_names(content_type, &bytes, is_unwanted),
+        (true, false) => Ok(Form::UrlEncoded),
+        (false, _) => Ok(Form::Multipart {
+            content_type: content_type.into(),
+        }),
         (true, true) => Err(FormError::Ambiguous("has the types of both kinds of form")),
     }
 }
@@ -47,21 +61,22 @@ pub(in crate::auth) async fn scan_form(
 /// refused only for a field that it plainly has.
 async fn scan_untyped(
     request: &Parts,
-    body: &mut impl BodySource,
-    is_unwanted: impl Fn(Field<'_>) -> bool,
+    body: &mut Inspector<'_, impl BodySource>,
+    is_unwanted: impl Fn(Field<'_>) -> bool + Send + 'static,
 ) -> Result<(), FormError> {
     match (body.state(), is_untyped_post(request)) {
-        (BodyState::Readable, true) => scan_pairs(&body.read_whole().await.map_err(FormError::Unread)?, is_unwanted),
-        (BodyState::Readable, false) if !is_typed(&request.headers) => match body.read_whole().await {
-            Ok(bytes) if bytes.contains(&b'=') => match scan_pairs(&bytes, is_unwanted) {
-                Err(FormError::Ambiguous(_)) => Ok(()),
-                scanned => scanned,
-            },
-            Err(refusal) if !matches!(refusal.code, Code::BodyTooLarge | Code::Overloaded) => {
-                Err(FormError::Unread(refusal))
+        (BodyState::Readable, true) => {
+            let scanned = body.search(|bytes| scan_pairs(bytes, is_unwanted));
+            scanned.await.map_err(FormError::Unread)?
+        }
+        (BodyState::Readable, false) if !is_typed(&request.headers) => {
+            let scanned = body.search(|bytes| bytes.contains(&b'=').then(|| scan_pairs(bytes, is_unwanted)));
+            match scanned.await {
+                Ok(Some(Err(unwanted @ FormError::Unwanted(_)))) => Err(unwanted),
+                Err(refusal) if refusal.code != Code::BodyTooLarge => Err(FormError::Unread(refusal)),
+                _ => Ok(()),
             }
-            _ => Ok(()),
-        },
+        }
         (BodyState::Withheld, true) => {
             let reason = "A POST with no Content-Type could be read as a form, and the proxy's question does not show \
                 its body. Send a Content-Type";

@@ -5,6 +5,7 @@ use crate::text::fold_name;
 /// The deepest nesting of brackets is half of PHP's `max_input_nesting_level`, which is often lowered.
 const DEEPEST: usize = 32;
 
+#[derive(Clone)]
 pub(crate) struct ParameterName {
     pub(crate) text: String,
     /// `filter[org]` has the steps `filter` and `org`.

@@ -7,6 +7,7 @@ use http::request::Parts;
 use http::{HeaderMap, header};
 
 use super::RuleInput;
+use crate::auth::inspector::Inspector;
 use crate::auth::parameters::{Field, FormError, ParameterName, check_one_reading, is_dropped, scan_form};
 use crate::auth::{AuthContext, BodySource, BodyState, Identity, Principal, Sources, Trace};
 use crate::error::{Code, Refusal};
@@ -85,11 +86,17 @@ impl AllowIf {
     }
 
     /// A form may repeat what the query says of the rule's parameters, but add nothing to it.
-    pub(in crate::auth) async fn check_form(&self, request: &Parts, body: &mut impl BodySource) -> Result<(), Refusal> {
+    pub(in crate::auth) async fn check_form(
+        &self,
+        request: &Parts,
+        body: &mut Inspector<'_, impl BodySource>,
+    ) -> Result<(), Refusal> {
         let is_named = |(name, _): &Pair<'_>| self.parameters.iter().any(|own| own.text == *name);
-        let checked: BTreeSet<_> = query_pairs(request).filter(is_named).collect();
-        let is_unwanted = |Field { name, value }: Field<'_>| {
-            self.parameters.iter().any(|own| own.is_changed_by_field(name))
+        let owned = |(name, value): Pair<'_>| (name.into_owned(), value.into_owned());
+        let checked: BTreeSet<_> = query_pairs(request).filter(is_named).map(owned).collect();
+        let parameters = self.parameters.clone();
+        let is_unwanted = move |Field { name, value }: Field<'_>| {
+            parameters.iter().any(|own| own.is_changed_by_field(name))
                 && !value.is_some_and(|value| checked.contains(&(name.into(), value.into())))
         };
         scan_form(request, body, is_unwanted)

@@ -9,6 +9,7 @@ mod permissions;
 mod step_up;
 
 use std::mem::discriminant;
+use std::sync::Arc;
 
 pub(crate) use allow_if::AllowIf;
 pub(crate) use owner::OwnerRule;
@@ -26,7 +27,7 @@ pub(crate) enum Rule {
     Permissions(Permissions),
     AllowIf(AllowIf),
     StepUp(StepUp),
-    Linked(Linked),
+    Linked(Arc<Linked>),
 }
 
 pub(crate) struct Description {
@@ -142,7 +143,11 @@ impl Rule {
             Self::AllowIf(rule) => {
                 rule.check(context, identity, &policy.credentials.sources, trace)?;
                 if rule.could_meet_a_form(body) {
-                    Box::pin(rule.check_form(context.request, body)).await?;
+                    let check = async {
+                        rule.check_form(context.request, &mut context.inspector(&identity.primary, body)?)
+                            .await
+                    };
+                    Box::pin(check).await?;
                 }
                 Ok(())
             }

@@ -1,7 +1,6 @@
 //! The trusted issuers, owners, revocations and caches that all routes share.
 
 mod cache;
-mod decryptor;
 mod owners;
 mod revoked;
 mod seen_proofs;
@@ -10,10 +9,9 @@ use std::sync::Arc;
 
 pub(super) use cache::Tag;
 pub(crate) use cache::{TokenCache, Verified};
-pub(crate) use decryptor::Decryptor;
 pub(crate) use owners::{OwnerTable, Owners};
 pub(crate) use revoked::Revoked;
-pub(super) use seen_proofs::SeenProofs;
+pub(super) use seen_proofs::{SeenProof, SeenProofs};
 
 use crate::issuer::Issuers;
 use crate::jose::DecryptionKey;
@@ -22,7 +20,7 @@ use crate::jose::DecryptionKey;
 pub(crate) struct Trust {
     pub(crate) issuers: Issuers,
     pub(crate) decryption_keys: Arc<[DecryptionKey]>,
-    pub(crate) owners: Owners,
+    pub(crate) owners: Arc<Owners>,
     pub(crate) token_limit: usize,
     pub(crate) most_proofs: usize,
 }

@@ -63,6 +63,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode, CommandError> {
         snapshot,
         peer,
         auth_state,
+        buckets: None,
         now: unix_now(),
         is_dry_run: true,
     };

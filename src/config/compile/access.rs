@@ -96,7 +96,7 @@ pub(super) fn policy(
         step_up.map(|entry| Rule::StepUp(binding::step_up(loader, &at.join("step_up"), entry))),
         linked
             .and_then(|entry| linked::compile(loader, &at.join("linked"), entry))
-            .map(Rule::Linked),
+            .map(|rule| Rule::Linked(rule.into())),
     ];
     let described = |rule: Rule| {
         let description = rule.describe();

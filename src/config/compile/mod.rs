@@ -141,7 +141,7 @@ fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
         trust: Trust {
             issuers: Issuers::new(issuers.into_values()),
             decryption_keys,
-            owners,
+            owners: Arc::new(owners),
             token_limit: limits.token,
             most_proofs: limits.proofs,
         },

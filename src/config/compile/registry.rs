@@ -42,6 +42,10 @@ impl<'a> Registry<'a> {
         self.config().into_iter().flat_map(|config| config.trust.issuers.iter())
     }
 
+    fn issuer(self, name: &str) -> Option<&'a Arc<Issuer>> {
+        self.issuers().find(|issuer| issuer.name == name)
+    }
+
     /// How the files looked at the last load.
     pub(super) fn sources(self) -> Option<&'a Sources> {
         Some(&self.0?.sources)
@@ -67,9 +71,13 @@ impl<'a> Registry<'a> {
     }
 
     pub(super) fn introspector(self, settings: IntrospectionSettings) -> Arc<Introspector> {
-        let mut running = self.issuers().filter_map(|issuer| issuer.introspector.as_ref());
-        let same = running.find(|own| own.settings == settings).cloned();
-        same.unwrap_or_else(|| Introspector::new(settings).into())
+        let running = self
+            .issuer(&settings.name)
+            .and_then(|issuer| issuer.introspector.as_ref());
+        match running {
+            Some(same) if same.settings == settings => Arc::clone(same),
+            changed => Introspector::new(settings, changed.map(Arc::as_ref)).into(),
+        }
     }
 
     pub(super) fn signer(self, iss: &str, key_set: &str) -> Option<Arc<Signer>> {

@@ -27,6 +27,7 @@ use super::world::{self};
 use crate::issuer::TENANT_ID;
 use crate::net::simple_server;
 use crate::net::tls::{self, ServerConfigs};
+use crate::share::Caller;
 
 const TLS_HANDSHAKE: u8 = 0x16;
 const MOST_KEYS: usize = 8;
@@ -41,7 +42,7 @@ impl Issuer {
                 if stream.peek(&mut first).await.is_ok() && first != [TLS_HANDSHAKE] {
                     let base = format!("http://127.0.0.1:{}", issuer.port);
                     simple_server::converse(stream, |request| issuer.answer(request, &base)).await;
-                } else if let Ok(stream) = tls::accept(&tls, stream).await {
+                } else if let Ok(stream) = tls::accept(&tls, stream, Caller::GATEWAY).await {
                     simple_server::converse(stream, |request| issuer.answer(request, &issuer.base)).await;
                 }
             }

@@ -4,6 +4,7 @@ mod read;
 mod request;
 mod response;
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -56,9 +57,7 @@ pub(super) async fn answer(
                     "The body fills the limit, so Envoy may have sent only a part of it",
                 ));
             }
-            original
-                .judge(Dialect::EnvoyGrpc, pipeline, body, exchange.last_progress())
-                .await
+            original.judge(Dialect::EnvoyGrpc, pipeline, body, &exchange).await
         }
         Err(refusal) => Err(Stopped::refusing(pipeline.refuse(call, &refusal))),
     };
@@ -74,6 +73,7 @@ pub(super) async fn answer(
 
 async fn receive(upload: &mut Upload, limits: &Limits) -> Result<Bytes, Refusal> {
     let each = limits.buffers.each + limits.headers + OTHER_FIELDS;
+    let exchange = Arc::clone(upload.exchange());
     let whole = async {
         if upload
             .peek()
@@ -89,8 +89,10 @@ async fn receive(upload: &mut Upload, limits: &Limits) -> Result<Bytes, Refusal>
         };
         Inspected { upload, limits }.read_whole().await
     };
-    tokio::time::timeout(limits.header_timeout, whole)
-        .await
+    let in_time = pin!(tokio::time::timeout(limits.header_timeout, whole));
+    exchange
+        .unless_evicted(in_time)
+        .await?
         .map_err(|_| Code::RequestTimeout)?
 }
 

@@ -19,7 +19,6 @@ const AFTER_FAILED_DISCOVERY: Duration = Duration::from_secs(1);
 /// A connection rests for less than the 5 s after which Node closes it, since that close could cross a call.
 const LONGEST_REST: Duration = Duration::from_secs(4);
 
-/// Answers survive a reload while this stays equal.
 #[derive(Clone, PartialEq)]
 pub(crate) struct IntrospectionSettings {
     pub(crate) name: String,
@@ -34,6 +33,18 @@ pub(crate) struct IntrospectionSettings {
     pub(crate) takes_jwts: bool,
     pub(crate) prefix: Option<String>,
     pub(crate) access_tokens_only: bool,
+}
+
+impl IntrospectionSettings {
+    /// Answers survive a reload while this holds.
+    pub(super) fn gets_the_same_answers(&self, other: &Self) -> bool {
+        let client_secret = other.client_secret.clone();
+        *other
+            == Self {
+                client_secret,
+                ..self.clone()
+            }
+    }
 }
 
 #[derive(Default)]

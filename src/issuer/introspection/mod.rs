@@ -10,7 +10,6 @@ use std::time::Duration;
 
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
-use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
 
 pub(crate) use answer::{Answer, Expected, read_answer};
@@ -20,17 +19,27 @@ use self::answer::{begins_as_another_kind, not_an_access_token};
 use self::endpoint::Endpoint;
 use crate::error::{Code, Refusal};
 use crate::jose::{Jws, SignedParts};
-use crate::outbound::{Budget, SingleFlight};
+use crate::outbound::SingleFlight;
+use crate::share::{Caller, Terms, Turn, Turns};
 use crate::telemetry::metrics;
 use crate::text::{Digest, sha256, unix_now};
 
-/// This limit covers the wait for a turn, discovery and the call together.
+/// This limit covers discovery and the call. It starts at the call's turn, so that no call is made too late to end.
 const TIMEOUT: Duration = Duration::from_secs(3);
 /// New tokens get this many calls and known ones as many again, so that a flood delays no regular caller.
-const MOST_IN_FLIGHT: usize = 16;
-const MOST_WAITING: usize = 512;
+const TERMS: Terms = Terms {
+    width: 16,
+    room: 512,
+    patience: Duration::from_secs(3),
+    most_in_vain: None,
+    is_slow: true,
+};
 /// In each second, this many calls may be about new tokens that turn out not to be active.
-const MOST_IN_VAIN: usize = 200;
+const MOST_IN_VAIN: u32 = 200;
+/// An issuer that answers this slowly has a queue of its own. It gets fewer calls at once, or all would time out.
+const SLOW_ANSWER: Duration = Duration::from_secs(2);
+const QUICK_ANSWER: Duration = Duration::from_secs(1);
+const LEAST_IN_FLIGHT: usize = 4;
 const LONGEST_REFUSAL: Duration = Duration::from_secs(5);
 const MOST_REFUSALS: usize = 4096;
 const TYPICAL_ANSWER: usize = 1000;
@@ -40,18 +49,30 @@ type Introspected = Result<Arc<Jws>, Refusal>;
 pub(crate) struct Introspector {
     pub(crate) settings: IntrospectionSettings,
     endpoint: Endpoint,
+    state: Arc<State>,
+}
+
+/// What outlives a change of the client's secret.
+struct State {
     /// Each active answer, with the time at which it lapses. A lapsed one still shows that its token is no invention.
     active: Cache<Digest, (Arc<Jws>, Instant), BySize>,
     refused: Cache<Digest, (Refusal, Instant)>,
-    /// The first lane is for new tokens, and the second for known ones.
-    lanes: [Lane; 2],
-    budget: Budget,
+    calls: SingleFlight<Digest, Introspected>,
+    /// The first turns are for new tokens, and the second for known ones.
+    turns: [Turns; 2],
     is_failing: AtomicBool,
 }
 
-struct Lane {
-    calls: SingleFlight<Digest, Introspected>,
-    turns: Semaphore,
+pub(crate) enum Lookup<'a> {
+    Answered(Introspected),
+    Missing(Question<'a>),
+}
+
+/// A token that the issuer must be asked about.
+pub(crate) struct Question<'a> {
+    token: &'a str,
+    key: Digest,
+    pub(crate) lapsed: Option<Arc<Jws>>,
 }
 
 #[derive(Clone)]
@@ -64,21 +85,26 @@ impl Weighter<Digest, (Arc<Jws>, Instant)> for BySize {
 }
 
 impl Introspector {
-    pub(crate) fn new(settings: IntrospectionSettings) -> Self {
-        let lane = || Lane {
-            calls: SingleFlight::new(),
-            turns: Semaphore::new(MOST_IN_FLIGHT),
-        };
+    /// Takes over the answers and turns of `earlier`, if that differs only in its secret.
+    pub(crate) fn new(settings: IntrospectionSettings, earlier: Option<&Self>) -> Self {
         let size = settings.cache_size;
-        metrics().announce_introspection(&settings.name);
-        Self {
-            settings,
-            endpoint: Endpoint::default(),
+        let of_new_tokens = Terms {
+            most_in_vain: Some(MOST_IN_VAIN),
+            ..TERMS
+        };
+        let new_state = || State {
             active: Cache::with_weighter((size / TYPICAL_ANSWER).max(1), size as u64, BySize),
             refused: Cache::new(MOST_REFUSALS),
-            lanes: [lane(), lane()],
-            budget: Budget::new(MOST_IN_VAIN),
+            calls: SingleFlight::new(),
+            turns: [of_new_tokens, TERMS].map(Turns::new),
             is_failing: false.into(),
+        };
+        metrics().announce_introspection(&settings.name);
+        let earlier = earlier.filter(|earlier| earlier.settings.gets_the_same_answers(&settings));
+        Self {
+            state: earlier.map_or_else(|| new_state().into(), |earlier| Arc::clone(&earlier.state)),
+            settings,
+            endpoint: Endpoint::default(),
         }
     }
 
@@ -90,62 +116,82 @@ impl Introspector {
 
     /// Whether the issuer has lately called this token active.
     pub(crate) fn knows(&self, token: &str) -> bool {
-        self.active.contains_key(&sha256(token.as_bytes()))
+        self.state.active.contains_key(&sha256(token.as_bytes()))
     }
 
-    /// The token's claims. Callers with one token share one call.
-    pub(crate) async fn claims_of(self: &Arc<Self>, token: &str) -> Introspected {
+    pub(crate) fn look_up<'a>(&self, token: &'a str) -> Lookup<'a> {
         let prefix = self.settings.prefix.as_deref().unwrap_or_default();
         if !token.starts_with(prefix) {
             let refusal = Code::TokenInactive.because("The token does not begin as the issuer's access tokens do");
-            return Err(refusal.with_remedy("Send the access token, or correct the issuer's `introspection.prefix`."));
+            let remedy = "Send the access token, or correct the issuer's `introspection.prefix`.";
+            return Lookup::Answered(Err(refusal.with_remedy(remedy)));
         }
         // A prefix that itself looks like another kind's says that the issuer's access tokens do begin so.
         if begins_as_another_kind(token) && !begins_as_another_kind(prefix) {
-            return Err(not_an_access_token());
+            return Lookup::Answered(Err(not_an_access_token()));
         }
         let key = sha256(token.as_bytes());
         let cached = self.cached(&key);
         metrics().count_cache_lookup(cached.is_some());
-        if let Some(outcome) = cached {
-            return outcome;
+        let lapsed = || self.state.active.peek(&key).map(|(claims, _)| claims);
+        cached.map_or_else(
+            || {
+                Lookup::Missing(Question {
+                    token,
+                    key,
+                    lapsed: lapsed(),
+                })
+            },
+            Lookup::Answered,
+        )
+    }
+
+    /// Callers with one token share one call. Each waits for a turn of its own, so none can hold another's place.
+    pub(crate) async fn ask(self: &Arc<Self>, question: Question<'_>, caller: Caller) -> Introspected {
+        let (Question { token, key, lapsed }, calls) = (question, &self.state.calls);
+        let mut call = calls.join(&key, |_| None);
+        if call.is_none() {
+            let turns = &self.state.turns[usize::from(lapsed.is_some())];
+            let mut turn = turns.take(caller, 1).await;
+            call = calls.join(&key, |_| {
+                let turn = turn.take_if(|_| self.cached(&key).is_none())?;
+                // The call has a task of its own, so that it outlives a caller who leaves.
+                tokio::spawn(Arc::clone(self).call(key, token.into(), turns.clone(), turn));
+                Some(())
+            });
+            turn.into_iter().for_each(Turn::refund);
         }
-        let is_known = self.active.contains_key(&key);
-        let call = self.lanes[usize::from(is_known)].calls.join(&key, |waiting| {
-            let has_room = waiting < MOST_WAITING && (is_known || !self.budget.is_spent());
-            // The call has a task of its own, so that it outlives a caller who leaves.
-            has_room.then(|| drop(tokio::spawn(Arc::clone(self).call(key, token.into(), is_known))))
-        });
-        let outcome = call.ok_or_else(|| self.shed())?.wait(TIMEOUT * 2).await;
-        outcome.unwrap_or_else(|| Err(Code::IntrospectionUnavailable.into()))
+        match call {
+            Some(call) => call
+                .wait(TIMEOUT * 2)
+                .await
+                .unwrap_or_else(|| Err(Code::IntrospectionUnavailable.into())),
+            None => self.cached(&key).unwrap_or_else(|| Err(self.shed())),
+        }
     }
 
     fn cached(&self, key: &Digest) -> Option<Introspected> {
         let now = Instant::now();
-        let active = self.active.get(key).filter(|(_, until)| now < *until);
-        let refused = || self.refused.get(key).filter(|(_, until)| now < *until);
+        let active = self.state.active.get(key).filter(|(_, until)| now < *until);
+        let refused = || self.state.refused.get(key).filter(|(_, until)| now < *until);
         active.map(|(claims, _)| Ok(claims)).or_else(|| Some(Err(refused()?.0)))
     }
 
-    async fn call(self: Arc<Self>, key: Digest, token: String, is_known: bool) {
-        let outcome = match self.cached(&key) {
-            // Another call has ended since the caller looked in the cache.
-            Some(outcome) => Ok(outcome),
-            None => timeout(TIMEOUT, self.ask(key, &token, is_known)).await,
-        };
+    async fn call(self: Arc<Self>, key: Digest, token: String, turns: Turns, turn: Turn) {
+        let began = Instant::now();
         let timed_out = |_| Err(self.failure(&format!("no answer within {} s", TIMEOUT.as_secs())));
-        self.lanes[usize::from(is_known)]
-            .calls
-            .finish(&key, outcome.unwrap_or_else(timed_out));
+        let outcome = timeout(TIMEOUT, self.fetch(key, &token))
+            .await
+            .unwrap_or_else(timed_out);
+        let step = isize::from(began.elapsed() < QUICK_ANSWER) - isize::from(began.elapsed() > SLOW_ANSWER);
+        turns.adjust_width(step, LEAST_IN_FLIGHT);
+        if outcome.is_ok() {
+            turn.refund();
+        }
+        self.state.calls.finish(&key, outcome);
     }
 
-    async fn ask(&self, key: Digest, token: &str, is_known: bool) -> Introspected {
-        let _turn = self.lanes[usize::from(is_known)].turns.acquire().await;
-        let charge = if is_known {
-            None
-        } else {
-            Some(self.budget.charge().await.ok_or_else(|| self.shed())?)
-        };
+    async fn fetch(&self, key: Digest, token: &str) -> Introspected {
         // An answer ages from before the call, so that a revocation holds within `cache` however slow the answer.
         let began = Instant::now();
         let body = self
@@ -162,20 +208,20 @@ impl Introspector {
                 .unwrap_or_default(),
         };
         let answer = read_answer(&body, expected).map_err(|cause| self.failure(cause))?;
-        self.is_failing.store(false, Relaxed);
+        self.state.is_failing.store(false, Relaxed);
         match answer {
             Answer::Active(claims) => {
                 metrics().count_introspection(&self.settings.name, "active");
-                charge.into_iter().for_each(|charge| charge.refund());
                 let claims: Arc<Jws> = claims.into();
-                self.active
+                self.state
+                    .active
                     .insert(key, (Arc::clone(&claims), began + self.lifetime_of(&claims)));
                 Ok(claims)
             }
             Answer::Refused(refusal) => {
                 metrics().count_introspection(&self.settings.name, "inactive");
-                self.active.remove(&key);
-                self.refused.insert(
+                self.state.active.remove(&key);
+                self.state.refused.insert(
                     key,
                     (refusal.clone(), began + LONGEST_REFUSAL.min(self.settings.lifetime)),
                 );
@@ -206,7 +252,7 @@ impl Introspector {
 
     fn failure(&self, cause: &str) -> Refusal {
         metrics().count_introspection(&self.settings.name, "error");
-        if !self.is_failing.swap(true, Relaxed) {
+        if !self.state.is_failing.swap(true, Relaxed) {
             tracing::warn!(issuer = self.settings.name, cause, "introspection failed");
         }
         Refusal::from(Code::IntrospectionUnavailable).caused_by(cause)

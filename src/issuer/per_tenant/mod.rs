@@ -15,6 +15,8 @@ use self::store::{FetchReason, Store, TenantKeySet};
 use super::schedule::{LONGEST_WAIT, RETRY, Schedule};
 use crate::error::{Code, Refusal};
 use crate::jose::KeySet;
+use crate::outbound::Call;
+use crate::share::Caller;
 use crate::text::quote;
 
 /// A 404 is remembered only briefly, so that a tenant that has just been made soon works.
@@ -98,7 +100,7 @@ impl TenantKeys {
             .failed_at
             .is_some_and(|at| at.elapsed() < RETRY_WITH_KEYS.min(lifetime));
         if cached.at.elapsed() > lifetime.mul_f64(cached.refresh_share) && !is_resting {
-            self.store.fetch(tenant, FetchReason::Known);
+            self.store.renew(tenant);
         }
     }
 
@@ -110,32 +112,49 @@ impl TenantKeys {
 
     /// Waits for the fetch that `note_use` asked for.
     pub(super) async fn renew(&self, tenant: &str) {
-        if self.has_lapsed(tenant) && !self.await_fetch(tenant, FetchReason::Known).await {
-            self.note_hanging(tenant);
+        if self.has_lapsed(tenant) {
+            self.await_fetch(tenant, self.store.renew(tenant)).await;
         }
     }
 
-    /// Returns false if the limits allow no fetch.
-    async fn await_fetch(&self, tenant: &str, reason: FetchReason) -> bool {
-        let Some(call) = self.store.fetch(tenant, reason) else {
-            return false;
+    async fn await_fetch(&self, tenant: &str, call: Option<Call<()>>) {
+        let has_ended = match call {
+            Some(call) => call.wait(LONGEST_WAIT).await.is_some(),
+            None => false,
         };
-        if call.wait(LONGEST_WAIT).await.is_none() {
+        if !has_ended {
             self.note_hanging(tenant);
         }
-        true
     }
 
     /// Fetches keys for a token that the cached ones do not verify. `is_expected` if the route names its tenant.
-    pub(super) async fn fetch(&self, tenant: &str, is_expected: bool) -> Result<(), Refusal> {
+    pub(super) async fn fetch(&self, tenant: &str, is_expected: bool, caller: Caller) -> Result<(), Refusal> {
         self.check_spelling(tenant)?;
         let Some(reason) = self.fetch_reason(tenant, is_expected) else {
             return self.check_exists(tenant);
         };
-        if !self.await_fetch(tenant, reason).await && reason == FetchReason::Stranger {
-            return Err(Code::KeysUnavailable.because("Too many unknown tenants are being looked up"));
+        if reason == FetchReason::Known {
+            self.await_fetch(tenant, self.store.renew(tenant)).await;
+            return self.check_exists(tenant);
         }
-        self.check_exists(tenant)
+        // Another caller's fetch may end while this one waits for its turn.
+        let asked = Instant::now();
+        let is_wanted = || {
+            let fetched = self.store.cached.peek(tenant).map(|cached| cached.at);
+            fetched.max(self.store.failures.peek(tenant).map(|failure| failure.at)) < Some(asked)
+        };
+        match self.store.fetch(tenant, reason, caller, is_wanted).await {
+            None if is_wanted() => Err(Code::KeysUnavailable.because(if reason == FetchReason::NewKeyId {
+                "Too many unknown key ids are being looked up"
+            } else {
+                "Too many unknown tenants are being looked up"
+            })),
+            None => self.check_exists(tenant),
+            call => {
+                self.await_fetch(tenant, call).await;
+                self.check_exists(tenant)
+            }
+        }
     }
 
     /// Returns `None` while it is too soon to ask again.

@@ -1,11 +1,11 @@
 //! The key sets of an entry's tenants, and the fetches that fill them. It outlives reloads.
 
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
 
 use super::url;
@@ -13,19 +13,36 @@ use crate::issuer::discovery::Fetched;
 use crate::issuer::fetch::{FetchError, KeySource, Location};
 use crate::issuer::schedule::LONGEST_WAIT;
 use crate::issuer::{IssPattern, TENANT_ID};
-use crate::outbound::{Budget, Call, SingleFlight};
+use crate::outbound::{Call, SingleFlight};
+use crate::share::{Caller, Party, Terms, Turn, Turns};
 use crate::telemetry::metrics;
 
-/// Each of the three budgets allows this many fetches in vain in a second.
-const MOST_IN_VAIN: usize = 10;
+/// The turns of the fetches that anyone can cause.
+const ON_DEMAND: Terms = Terms {
+    width: 64,
+    room: 1024,
+    patience: Duration::from_secs(2),
+    most_in_vain: Some(10),
+    is_slow: true,
+};
+/// A new key id gets more fetches in vain, since each tenant's cooldown limits those too.
+const OF_NEW_KEY_IDS: Terms = Terms {
+    most_in_vain: Some(50),
+    ..ON_DEMAND
+};
+const OF_KNOWN_TENANTS: Terms = Terms {
+    room: MOST_RENEWALS,
+    patience: LONGEST_WAIT,
+    most_in_vain: None,
+    ..ON_DEMAND
+};
+/// A fetch that takes longer goes on without its turn, so that key servers that hang hold up no others.
+const LONGEST_TURN: Duration = Duration::from_millis(500);
 /// This memory holds about 20,000 tenants with one RSA key each.
 const MEMORY: u64 = 64 << 20;
 const ENTRY_OVERHEAD: usize = 768;
 const MOST_FAILURES_REMEMBERED: usize = 4096;
-const MOST_KNOWN_AT_ONCE: usize = 64;
-/// Fetches that are running or waiting. Those that anyone can cause get only a part, and so cannot crowd out the rest.
-const MOST_PENDING: usize = 8192;
-const MOST_PENDING_ON_BUDGET: usize = 1024;
+const MOST_RENEWALS: usize = 8192;
 
 #[derive(PartialEq)]
 pub(crate) struct TenantSource {
@@ -41,13 +58,12 @@ pub(super) struct Store {
     pub(super) cached: Cache<String, TenantKeySet, BySize>,
     pub(super) failures: Cache<String, FailedFetch>,
     pub(super) runtime: OnceLock<Handle>,
-    /// A known tenant never joins a fetch that a stranger caused, since that one may wait for a budget in vain.
-    pending: SingleFlight<String, ()>,
-    pending_on_budget: SingleFlight<String, ()>,
-    known: Semaphore,
-    missed: Budget,
-    strangers: Budget,
-    new_key_ids: Budget,
+    /// The fetches that are running. One that waits for its turn is not among them, so nobody waits in another's place.
+    fetches: SingleFlight<String, ()>,
+    /// The renewals that are waiting or running.
+    renewals: SingleFlight<String, ()>,
+    /// The turns for each `FetchReason`.
+    turns: [Turns; 5],
 }
 
 #[derive(Clone)]
@@ -72,6 +88,8 @@ pub(super) struct FailedFetch {
 pub(super) enum FetchReason {
     /// The config names the tenant, or it has had keys.
     Known,
+    /// As `Known`, but the tenant's last fetch failed.
+    Retry,
     /// The config names the tenant, but the issuer last said that it has none such.
     Missed,
     Stranger,
@@ -95,58 +113,77 @@ impl Store {
             cached: Cache::with_weighter(10_000, MEMORY, BySize),
             failures: Cache::new(MOST_FAILURES_REMEMBERED),
             runtime: OnceLock::new(),
-            pending: SingleFlight::new(),
-            pending_on_budget: SingleFlight::new(),
-            known: Semaphore::new(MOST_KNOWN_AT_ONCE),
-            missed: Budget::new(MOST_IN_VAIN),
-            strangers: Budget::new(MOST_IN_VAIN),
-            new_key_ids: Budget::new(MOST_IN_VAIN),
+            fetches: SingleFlight::new(),
+            renewals: SingleFlight::new(),
+            turns: [OF_KNOWN_TENANTS, OF_KNOWN_TENANTS, ON_DEMAND, ON_DEMAND, OF_NEW_KEY_IDS].map(Turns::new),
         }
     }
 
-    fn budget(&self, reason: FetchReason) -> Option<&Budget> {
-        match reason {
-            FetchReason::Known => None,
-            FetchReason::Missed => Some(&self.missed),
-            FetchReason::Stranger => Some(&self.strangers),
-            FetchReason::NewKeyId => Some(&self.new_key_ids),
-        }
-    }
-
-    fn lane(&self, reason: FetchReason) -> &SingleFlight<String, ()> {
-        self.budget(reason).map_or(&self.pending, |_| &self.pending_on_budget)
-    }
-
-    /// Joins the tenant's fetch, or starts one if the limits allow.
-    pub(super) fn fetch(self: &Arc<Self>, tenant: &str, reason: FetchReason) -> Option<Call<()>> {
-        if let Some(call) = self.pending.join(tenant, |_| None) {
-            return Some(call);
-        }
-        self.lane(reason).join(tenant, |pending| {
-            let has_room = match self.budget(reason) {
-                Some(budget) => pending < MOST_PENDING_ON_BUDGET && !budget.is_spent(),
-                None => pending < MOST_PENDING,
-            };
-            let runtime = self.runtime.get().filter(|_| has_room)?;
+    /// Fetches a known tenant's keys at that tenant's own cost, whether or not anyone waits.
+    pub(super) fn renew(self: &Arc<Self>, tenant: &str) -> Option<Call<()>> {
+        self.renewals.join(tenant, |waiting| {
+            let runtime = self.runtime.get().filter(|_| waiting < MOST_RENEWALS)?;
             let (store, tenant) = (Arc::clone(self), tenant.to_owned());
             runtime.spawn(async move {
-                store.fetch_in_turn(&tenant, reason).await;
-                store.lane(reason).finish(&tenant, ());
+                let caller = Party::tenant(&store.settings.name, Some(&tenant)).caller((), 0);
+                if let Some(call) = store
+                    .fetch(&tenant, store.reason_of_known(&tenant), caller, || true)
+                    .await
+                {
+                    call.wait(LONGEST_WAIT * 3).await;
+                }
+                store.renewals.finish(&tenant, ());
             });
             Some(())
         })
     }
 
-    async fn fetch_in_turn(&self, tenant: &str, reason: FetchReason) {
-        if let Some(budget) = self.budget(reason) {
-            if let Ok(Some(charge)) = timeout(LONGEST_WAIT, budget.charge()).await
-                && Box::pin(self.update(tenant, reason)).await
-            {
-                charge.refund();
-            }
-        } else if let Ok(Ok(_turn)) = timeout(LONGEST_WAIT, self.known.acquire()).await {
-            Box::pin(self.update(tenant, reason)).await;
+    fn reason_of_known(&self, tenant: &str) -> FetchReason {
+        if self.failures.contains_key(tenant) {
+            FetchReason::Retry
+        } else {
+            FetchReason::Known
         }
+    }
+
+    /// Joins the tenant's fetch, or else starts one in the caller's turn if it `is_wanted` still.
+    pub(super) async fn fetch(
+        self: &Arc<Self>,
+        tenant: &str,
+        reason: FetchReason,
+        caller: Caller,
+        is_wanted: impl FnOnce() -> bool,
+    ) -> Option<Call<()>> {
+        if let Some(call) = self.fetches.join(tenant, |_| None) {
+            return Some(call);
+        }
+        let mut turn = self.turns[reason as usize].take(caller, 1).await;
+        let call = self.fetches.join(tenant, |_| {
+            let (runtime, turn) = (self.runtime.get()?, turn.take_if(|_| is_wanted())?);
+            runtime.spawn(Arc::clone(self).fetch_in_turn(tenant.to_owned(), reason, turn));
+            Some(())
+        });
+        turn.into_iter().for_each(Turn::refund);
+        call
+    }
+
+    async fn fetch_in_turn(self: Arc<Self>, tenant: String, reason: FetchReason, turn: Turn) {
+        let mut update = Box::pin(self.update(&tenant, reason));
+        // A tenant that has been failing keeps its turn, which bounds the sockets that hang.
+        let longest = if reason == FetchReason::Retry {
+            Duration::MAX
+        } else {
+            LONGEST_TURN
+        };
+        match timeout(longest, &mut update).await {
+            Ok(true) => turn.refund(),
+            Ok(false) => drop(turn),
+            Err(_) => {
+                drop(turn);
+                update.await;
+            }
+        }
+        self.fetches.finish(&tenant, ());
     }
 
     /// Returns whether the tenant has new keys.

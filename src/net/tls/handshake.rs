@@ -14,17 +14,23 @@ use tokio_rustls::{LazyConfigAcceptor, TlsAcceptor};
 
 use super::ServerConfigs;
 use super::recorder::Recorder;
+use crate::share::{Caller, cpu};
+
+/// A key exchange and an RSA signature take as long as this many requests.
+const HANDSHAKE_COST: usize = 32;
 
 /// A connection that holds its unsent reply to the hello, or the alert that refuses it.
 type Answer = Result<ServerConnection, (Error, AcceptedAlert)>;
 
 /// Performs the server's handshake, with no timeout of its own. A client that leaves early gives `UnexpectedEof`.
-pub(crate) async fn accept<S>(configs: &ServerConfigs, mut socket: S) -> io::Result<TlsStream<S>>
+pub(crate) async fn accept<S>(configs: &ServerConfigs, mut socket: S, caller: Caller) -> io::Result<TlsStream<S>>
 where
     S: AsyncRead + AsyncWrite + Unpin,
 {
     let answer = {
         let start = LazyConfigAcceptor::new(Acceptor::default(), Recorder::new(&mut socket)).await?;
+        let turn = cpu::take_turn(HANDSHAKE_COST, || caller).await;
+        turn.map_err(|_| io::ErrorKind::ResourceBusy)?;
         best_answer(configs, start.accepted, start.io.recording())
     };
     match answer {

@@ -32,7 +32,7 @@ impl Sending<'_> {
         if self.may_repeat && is_small && !body.is_end_stream() && !head.expects_continue {
             let limits = BufferLimits {
                 each: LARGEST_REPEATED,
-                total: usize::MAX,
+                total: BufferLimits::NOT_COUNTED,
             };
             Box::pin(
                 Inspected {

@@ -26,7 +26,6 @@ use super::workarounds::serialise_last_response;
 use crate::error::Refusal;
 use crate::exchange::{Arriving, Demand, Paced};
 use crate::forward::headers::head_in_memory;
-use crate::proxy::Download;
 
 /// Returns the socket if the connection falls idle. hyper never shrinks its buffers, so only dropping it frees them.
 pub(super) async fn serve(downstream: Downstream, timeouts: &mut Timeouts) -> Option<Downstream> {
@@ -70,16 +69,17 @@ pub(super) async fn serve(downstream: Downstream, timeouts: &mut Timeouts) -> Op
 fn begin(
     client: &Arc<ClientConnection>,
     request: Request<Incoming>,
-) -> impl Future<Output = Result<Response<WhileUnblocked<Paced<Download>>>, Infallible>> + use<> {
+) -> impl Future<Output = Result<Response<WhileUnblocked>, Infallible>> + use<> {
     client
         .linger
         .note_request(request.version(), !request.body().is_end_stream());
     let (mut head, body) = request.into_parts();
-    let exchange = client.begin(Demand {
+    let demand = Demand {
         is_extra: false,
         // Both sizes can be too low: the bytes counted omit the last read, and the parsed head omits whitespace.
         head_size: client.head.finish().max(head_in_memory(&head)),
-    });
+    };
+    let exchange = client.begin(demand, &head.headers);
     let client = Arc::clone(client);
     // The head is passed by reference, since each nested future that took it by value would grow by its size.
     async move {

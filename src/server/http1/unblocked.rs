@@ -6,23 +6,27 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use http_body::{Body, Frame, SizeHint};
+use bytes::Bytes;
+use http_body::{Body, SizeHint};
 
+use crate::exchange::{BodyError, Paced, Polled};
+use crate::proxy::Download;
 use crate::server::client_connection::ClientConnection;
 
-pub(super) struct WhileUnblocked<B> {
-    pub(super) body: B,
+pub(super) struct WhileUnblocked {
+    pub(super) body: Paced<Download>,
     pub(super) client: Arc<ClientConnection>,
 }
 
-impl<B: Body + Unpin> Body for WhileUnblocked<B> {
-    type Data = B::Data;
-    type Error = B::Error;
+impl Body for WhileUnblocked {
+    type Data = Bytes;
+    type Error = BodyError;
 
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
+    fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Polled {
+        if self.body.body.exchange().poll_evicted(context).is_ready() {
+            BodyError::Evicted.count();
+            return Poll::Ready(Some(Err(BodyError::Evicted)));
+        }
         if self.client.is_write_blocked() {
             // The socket wakes this task once it has been flushed.
             return Poll::Pending;

@@ -1,6 +1,7 @@
 //! One request on an HTTP/2 connection, in a task of its own.
 
 use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
 
 use h2::server::SendResponse;
@@ -9,7 +10,7 @@ use http::header::{CONTENT_LENGTH, DATE};
 use http::{Request, Response};
 use http_body::Body;
 
-use crate::exchange::{Arriving, Demand, Exchange, Inbox, Outbox, Piece};
+use crate::exchange::{Arriving, BodyError, Demand, Exchange, Inbox, Outbox, Piece, Unsent, lack_of_room};
 use crate::forward::headers::head_in_memory;
 use crate::proxy::Download;
 use crate::server::client_connection::ClientConnection;
@@ -21,14 +22,15 @@ const MOST_UNREAD_REFUSALS: usize = 16;
 
 pub(super) fn begin(client: &Arc<ClientConnection>, request: Request<RecvStream>, mut respond: SendResponse<Piece>) {
     let (mut head, body) = request.into_parts();
-    let exchange = client.begin(Demand {
+    let demand = Demand {
         is_extra: !client.activity.is_idle(),
         head_size: head_in_memory(&head),
-    });
-    if !exchange.has_room() && client.activity.turned_away() > MOST_UNREAD_REFUSALS {
+    };
+    let exchange = client.begin(demand, &head.headers);
+    if is_one_refusal_too_many(client, &exchange) {
         client
             .pipeline(&client.gateway.snapshot())
-            .refuse(&head, &request::lack_of_room());
+            .refuse(&head, &lack_of_room());
         return respond.send_reset(Reason::REFUSED_STREAM);
     }
     let body = exchange
@@ -43,11 +45,20 @@ pub(super) fn begin(client: &Arc<ClientConnection>, request: Request<RecvStream>
             _ = poll_fn(|context| respond.poll_reset(context)) => return,
         };
         drop(head);
-        send(response, respond, exchange).await;
+        send(&client, response, respond, &exchange).await;
     });
 }
 
-async fn send(response: Response<Download>, mut respond: SendResponse<Piece>, exchange: Arc<Exchange>) {
+fn is_one_refusal_too_many(client: &ClientConnection, exchange: &Exchange) -> bool {
+    client.activity.turned_away() > MOST_UNREAD_REFUSALS && !exchange.has_room()
+}
+
+async fn send(
+    client: &ClientConnection,
+    response: Response<Download>,
+    mut respond: SendResponse<Piece>,
+    exchange: &Arc<Exchange>,
+) {
     let (mut head, mut body) = response.into_parts();
     let length = body.size_hint().exact().filter(|length| *length > 0);
     if let Some(length) = length {
@@ -56,17 +67,29 @@ async fn send(response: Response<Download>, mut respond: SendResponse<Piece>, ex
     let date = head.headers.entry(DATE).or_insert_with(date::now);
     // The request must stay in flight until its head is written. If a body follows, its pieces ensure that.
     if length.is_none() {
-        date::tie(date, &exchange);
+        date::tie(date, exchange);
     }
     let has_body = !body.is_end_stream();
     let Ok(stream) = respond.send_response(Response::from_parts(head, ()), !has_body) else {
         return respond.send_reset(Reason::INTERNAL_ERROR);
     };
-    if has_body {
-        let mut outbox = Outbox::new(stream, exchange);
-        match poll_fn(|context| outbox.poll_send(&mut body, context)).await {
-            Ok(()) => outbox.finish(),
-            Err(unsent) => unsent.count(),
+    if !has_body {
+        return;
+    }
+    let mut outbox = Outbox::new(stream, Arc::clone(exchange));
+    let deliver = async {
+        poll_fn(|context| outbox.poll_send(&mut body, context)).await?;
+        drop(body);
+        // The connection's task runs first and nearly always writes it all, so that no timer is needed.
+        request::give_way().await;
+        if !outbox.is_written() && is_one_refusal_too_many(client, exchange) {
+            return Err(Unsent::Unwanted);
         }
+        poll_fn(|context| outbox.poll_written(context)).await
+    };
+    match exchange.unless_evicted(pin!(deliver)).await {
+        Ok(Ok(())) => {}
+        Ok(Err(unsent)) => unsent.count(),
+        Err(_) => BodyError::Evicted.count(),
     }
 }
