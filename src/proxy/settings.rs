@@ -34,7 +34,7 @@ pub(crate) struct Server {
     pub(crate) authority: HeaderValue,
 }
 
-#[derive(Clone, PartialEq)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) enum Address {
     Tcp(String, u16),
     Unix(PathBuf),
@@ -57,12 +57,6 @@ impl PartialEq for ClientCertificate {
 }
 
 impl UpstreamSettings {
-    pub(crate) fn shares_a_server(&self, other: &Self) -> bool {
-        self.servers
-            .iter()
-            .any(|own| other.servers.iter().any(|theirs| own.address == theirs.address))
-    }
-
     pub(super) fn unavailable(&self, cause: &str) -> Refusal {
         Refusal::from(Code::UpstreamUnavailable).caused_by(format_args!("upstream {}: {cause}", self.name))
     }

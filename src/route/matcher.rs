@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::host::parent;
-use super::{HostPattern, PathPattern};
+use super::{HostPattern, MatcherIndex, PathPattern};
 
 /// What a route matches. An empty list matches everything.
 #[derive(Clone)]
@@ -47,6 +47,11 @@ impl Matcher {
         (!self.is_exact || path.len() == self.path.depth()) && self.path.captures(path).is_some()
     }
 
+    /// Whether both take the same requests.
+    pub(crate) fn is_same_as(&self, other: &Self) -> bool {
+ (&self.hosts, &self.methods) == (&other.hosts, &other.methods) && self.covers_path(other) && other.covers_path(self)
+}
+
     pub(crate) fn shares_a_host(&self, other: &Self) -> bool {
         let is_shared = |own: &HostPattern| other.hosts.iter().any(|host| own.covers(host) || host.covers(own));
         self.hosts.is_empty() || other.hosts.is_empty() || self.hosts.iter().any(is_shared)
@@ -65,7 +70,7 @@ impl Matcher {
     }
 
     /// If the `earlier` routes together take every request that this one matches, returns the index of one of them.
-    pub(crate) fn hidden_by(&self, earlier: &[Self]) -> Option<usize> {
+    pub(crate) fn hidden_by(&self, earlier: &[Self], index: &MatcherIndex) -> Option<usize> {
         fn each_or_any<T>(items: &[T]) -> Vec<Option<&T>> {
             if items.is_empty() {
                 vec![None]
@@ -73,10 +78,11 @@ impl Matcher {
                 items.iter().map(Some).collect()
             }
         }
-        let mut culprit = None;
+        let (mut culprit, candidates) = (None, index.covering(self));
         for host in each_or_any(&self.hosts) {
             for method in each_or_any(&self.methods) {
-                culprit = Some(earlier.iter().position(|other| {
+                culprit = Some(*candidates.iter().find(|place| {
+let other = &earlier[**place];
                     let leaves_preflights = matches!(other.preflights, Preflights::Refused | Preflights::Forwarded)
                         && self.preflights == Preflights::Any
                         && self.methods == ["OPTIONS"];

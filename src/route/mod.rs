@@ -1,12 +1,14 @@
 //! Reading a request's host and path, and finding its route.
 
 mod host;
+mod index;
 mod matcher;
 mod path;
 mod pattern;
 mod readings;
 mod rewrite;
 mod table;
+mod trie;
 
 use std::borrow::Cow;
 
@@ -14,6 +16,7 @@ use http::request::Parts;
 use http::{Method, header};
 
 pub(crate) use host::{Host, HostPattern};
+pub(crate) use index::MatcherIndex;
 pub(crate) use matcher::{Matcher, Preflights};
 pub(crate) use path::read_path;
 pub(crate) use pattern::PathPattern;

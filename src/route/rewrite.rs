@@ -17,7 +17,9 @@ pub(crate) struct Rewrite {
     /// A pattern that matches every path that the rewrite can produce.
     pub(crate) destination: PathPattern,
     /// The other routes' paths that a rewritten path could land in, in config order.
-    pub(crate) neighbours: Vec<Arc<Neighbour>>,
+    pub(crate) neighbours: Arc<[Arc<Neighbour>]>,
+    /// The name of this rewrite's route. Routes share their lists, so it may be among its own neighbours.
+    pub(crate) route: String,
     /// Whether this route may take a protected neighbour's requests by coming first. Only one that demands a token may.
     pub(crate) may_outrank: bool,
 }
@@ -72,7 +74,8 @@ impl Rewrite {
                 pieces,
             },
             destination: destination(text),
-            neighbours: Vec::new(),
+            neighbours: Arc::default(),
+route: String::new(),
             may_outrank: false,
         })
     }
@@ -91,6 +94,7 @@ impl Rewrite {
                 matcher.allows(request.method.as_str())
                     && matcher.has_host(host.name())
                     && matcher.has_path(segments)
+ && neighbour.route != self.route
                     && !(self.may_outrank && neighbour.is_protected && neighbour.is_outranked(sent, host, &path))
             });
             owner.filter(|owner| owner.is_protected).map(|owner| &owner.route)

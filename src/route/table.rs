@@ -5,9 +5,8 @@ use std::borrow::Cow;
 use foldhash::HashMap;
 
 use super::host::parent;
-use super::pattern::{Segment, before_suffix};
-use super::{HostPattern, Matcher, PathPattern, Preflights};
-use crate::text::fold_case;
+use super::trie::Node;
+use super::{HostPattern, Matcher, Preflights};
 
 type Found = (usize, Vec<String>);
 
@@ -17,15 +16,6 @@ pub(crate) struct Table {
     any_host: Node,
     exact_host: HashMap<String, Node>,
     under_host: HashMap<String, Node>,
-}
-
-#[derive(Default)]
-struct Node {
-    /// The routes whose path ends here, in config order.
-    routes: Vec<usize>,
-    literals: HashMap<String, Self>,
-    /// The children for capture segments, each with the suffix that follows the capture. That is usually empty.
-    captures: Vec<(String, Self)>,
 }
 
 impl Table {
@@ -85,42 +75,3 @@ impl Table {
     }
 }
 
-impl Node {
-    fn insert(&mut self, path: &PathPattern, route: usize) {
-        let end = path.segments.iter().fold(self, |node, segment| match segment {
-            Segment::Literal(text) => node.literals.entry(text.clone()).or_default(),
-            Segment::Capture { suffix, .. } => node.below_capture(suffix),
-        });
-        end.routes.push(route);
-    }
-
-    fn below_capture(&mut self, suffix: &str) -> &mut Self {
-        let place = self
-            .captures
-            .iter()
-            .position(|(own, _)| own == suffix)
-            .unwrap_or_else(|| {
-                self.captures.push((suffix.into(), Self::default()));
-                self.captures.len() - 1
-            });
-        &mut self.captures[place].1
-    }
-
-    fn first(&self, path: &[Cow<'_, str>], fits: &impl Fn(usize, bool) -> bool) -> Option<usize> {
-        let here = self.routes.iter().copied().find(|route| fits(*route, path.is_empty()));
-        let Some((segment, rest)) = path.split_first() else {
-            return here;
-        };
-        let literal = if self.literals.is_empty() {
-            None
-        } else {
-            self.literals.get(&*fold_case(segment))
-        };
-        let captures = self
-            .captures
-            .iter()
-            .filter(|(suffix, _)| before_suffix(segment, suffix).is_some());
-        let below = literal.into_iter().chain(captures.map(|(_, node)| node));
-        below.filter_map(|node| node.first(rest, fits)).chain(here).min()
-    }
-}

@@ -176,9 +176,9 @@ fn route_issuers(
     known: &Named<Issuer>,
     has_hmac: bool,
 ) -> Vec<Arc<Issuer>> {
-    let mut names = match (names, known.entries.as_slice()) {
-        (None, [(only, _)]) => vec![only.clone()],
-        (None, []) if has_hmac => Vec::new(),
+    let mut names = match (names, known.entries.len()) {
+        (None, 1) => known.entries.keys().cloned().collect(),
+        (None, 0) if has_hmac => Vec::new(),
         (None, _) => {
             loader.fault(
                 at,

@@ -1,14 +1,16 @@
 //! Where one route reaches paths that another is there to protect.
 
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use super::loader::Loader;
 use crate::auth::Mode;
 use crate::config::read::place::At;
-use crate::route::{Matcher, Neighbour};
+use crate::proxy::Address;
+use crate::route::{Matcher, MatcherIndex, Neighbour};
 use crate::snapshot::Route;
 
-pub(super) fn warn_of_public_roots(loader: &mut Loader<'_>, routes: &[Route], matchers: &[Matcher]) {
+pub(super) fn warn_of_public_roots(loader: &mut Loader<'_>, routes: &[Route], matchers: &[Matcher], index: &MatcherIndex) {
     for (place, (route, own)) in routes.iter().zip(matchers).enumerate() {
         if needs_a_token(route) || own.is_exact || own.path.depth() > 0 {
             continue;
@@ -18,7 +20,11 @@ pub(super) fn warn_of_public_roots(loader: &mut Loader<'_>, routes: &[Route], ma
             let is_another_site = !own.hosts.is_empty() && theirs.hosts.is_empty() && !shares_a_backend(route, later);
             needs_a_token(later) && own.shares_a_host(theirs) && own.shares_a_method(theirs) && !is_another_site
         };
-        if let Some((hidden, _)) = routes.iter().zip(matchers).skip(place + 1).find(is_hidden) {
+        let mut later = [index.covering(own), index.reaching_into(own)].concat();
+        later.retain(|other| *other > place);
+        later.sort_unstable();
+        let mut later = later.into_iter().map(|other| (&routes[other], &matchers[other]));
+        if let Some((hidden, _)) = later.find(is_hidden) {
             let (name, hidden) = (&route.name, &hidden.name);
             loader.warn(
                 &loader.top.join("routes").join(place),
@@ -31,60 +37,93 @@ pub(super) fn warn_of_public_roots(loader: &mut Loader<'_>, routes: &[Route], ma
     }
 }
 
+/// The paths that routes own at their backends, each with the place of its route.
+#[derive(Default)]
+struct OwnedPaths<'a> {
+    paths: Vec<(usize, Arc<Neighbour>)>,
+    by_server: HashMap<&'a Address, ServerPaths>,
+}
+
+#[derive(Default)]
+struct ServerPaths {
+    all: MatcherIndex,
+    /// Only the first of those that match the same requests and have the same kinds of rule.
+    distinct: MatcherIndex,
+}
+
 /// Gives each rewrite the paths below it that other routes of its backend own.
 pub(super) fn guard_rewrites(loader: &mut Loader<'_>, routes: &mut [Route], matchers: &[Matcher]) {
     if routes.iter().all(|route| route.rewrite.is_none()) {
         return;
     }
-    let owned: Vec<_> = routes
-        .iter()
-        .zip(matchers)
-        .map(|(route, matcher)| owned_paths(route, matcher))
-        .collect();
-    for (place, matcher) in matchers.iter().enumerate() {
-        let Some(neighbours) = neighbours(loader, routes, &owned, place, matcher) else {
+    let owned = OwnedPaths::new(routes, matchers);
+    let (mut lists, mut found) = (HashMap::new(), Vec::new());
+    for (place, (route, matcher)) in routes.iter().zip(matchers).enumerate() {
+        let Some(reached) = at_the_backend(route, matcher) else {
             continue;
         };
-        if let Some(Route {
-            rewrite: Some(rewrite),
-            access,
-            ..
-        }) = routes.get_mut(place)
-        {
-            rewrite.neighbours = neighbours;
+        let covering: Vec<_> = owned
+            .find(route, |paths| paths.distinct.covering(&reached))
+            .filter(|(other, _)| *other != place)
+            .map(|(other, path)| (&path.matcher, &routes[*other]))
+            .collect();
+        let at = loader.top.join("routes").join(place).join("rewrite");
+        warn_of_weaker_way_in(loader, &at, route, &reached, &covering);
+        if !is_protected(route) && matcher.methods == ["OPTIONS"] {
+            continue;
+        }
+        let is_below = |other: &&Arc<Neighbour>| {
+            other.matcher.path.overlaps(&reached.path) && !other.matcher.path.covers(&reached.path)
+        };
+        let below = || -> Arc<[_]> {
+            let near = owned.find(route, |paths| paths.all.reaching_into(&reached));
+            near.map(|(_, path)| path).filter(is_below).cloned().collect()
+        };
+        let key = (reached.path.text.clone(), &matcher.hosts, Vec::from_iter(servers(route)));
+        found.push((place, Arc::clone(lists.entry(key).or_insert_with(below))));
+    }
+    for (place, neighbours) in found {
+        let Route { name, rewrite, access, .. } = &mut routes[place];
+        if let Some(rewrite) = rewrite {
+            (rewrite.neighbours, rewrite.route) = (neighbours, name.clone());
             rewrite.may_outrank = access.policy().is_some_and(|policy| policy.mode == Mode::Enforce);
         }
     }
 }
 
-fn neighbours(
-    loader: &mut Loader<'_>,
-    routes: &[Route],
-    owned: &[Vec<Arc<Neighbour>>],
-    place: usize,
-    matcher: &Matcher,
-) -> Option<Vec<Arc<Neighbour>>> {
-    let route = routes.get(place)?;
-    let reached = at_the_backend(route, matcher)?;
-    let others = routes
-        .iter()
-        .zip(owned)
-        .filter(|(other, _)| other.name != route.name && shares_a_backend(route, other));
-    let overlapping: Vec<_> = others
-        .flat_map(|(_, paths)| paths)
-        .filter(|other| other.matcher.path.overlaps(&reached.path))
-        .collect();
-    warn_of_weaker_way_in(
-        loader,
-        &loader.top.join("routes").join(place).join("rewrite"),
-        route,
-        &reached,
-        &overlapping,
-        routes,
-    );
-    let takes_only_preflights = !is_protected(route) && matcher.methods == ["OPTIONS"];
-    let is_below = |other: &&Arc<Neighbour>| !other.matcher.path.covers(&reached.path) && !takes_only_preflights;
-    Some(overlapping.into_iter().filter(is_below).cloned().collect())
+impl<'a> OwnedPaths<'a> {
+    fn new(routes: &'a [Route], matchers: &[Matcher]) -> Self {
+        let Self { mut paths, mut by_server } = Self::default();
+        for (place, (route, matcher)) in routes.iter().zip(matchers).enumerate() {
+            for path in owned_paths(route, matcher) {
+                let is_alike = |number: usize| {
+                    paths.get(number).is_some_and(|(other, theirs)| {
+                        let other = &routes[*other];
+                        theirs.matcher.is_same_as(&path.matcher)
+                            && other.rewrite.is_some() == route.rewrite.is_some()
+                            && !asks_more(route, other)
+                            && !asks_more(other, route)
+                    })
+                };
+                for server in servers(route) {
+                    let ServerPaths { all, distinct } = by_server.entry(server).or_default();
+                    all.insert(&path.matcher, paths.len());
+                    if !distinct.covering(&path.matcher).into_iter().any(is_alike) {
+                        distinct.insert(&path.matcher, paths.len());
+                    }
+                }
+                paths.push((place, path));
+            }
+        }
+        Self { paths, by_server }
+    }
+
+    /// What `search` finds at any of the route's servers, in the config's order.
+    fn find(&self, route: &Route, search: impl Fn(&ServerPaths) -> Vec<usize>) -> impl Iterator<Item = &(usize, Arc<Neighbour>)> {
+        let of_servers = servers(route).filter_map(|server| self.by_server.get(server));
+        let numbers: BTreeSet<_> = of_servers.flat_map(search).collect();
+        numbers.into_iter().filter_map(|number| self.paths.get(number))
+    }
 }
 
 fn warn_of_weaker_way_in(
@@ -92,15 +131,12 @@ fn warn_of_weaker_way_in(
     at: &At,
     route: &Route,
     reached: &Matcher,
-    overlapping: &[&Arc<Neighbour>],
-    routes: &[Route],
+    covering: &[(&Matcher, &Route)],
 ) {
     let (name, path) = (&route.name, &reached.path.text);
-    let around = overlapping
+    let with_routes = covering
         .iter()
-        .filter(|other| other.matcher.shares_a_host(reached) && other.matcher.shares_a_method(reached));
-    let with_routes =
-        around.filter_map(|other| Some((&other.matcher, routes.iter().find(|route| route.name == other.route)?)));
+        .filter(|(theirs, _)| theirs.shares_a_host(reached) && theirs.shares_a_method(reached));
     let is_same_path =
         |theirs: &Matcher| theirs.path.covers(&reached.path) && theirs.path.depth() == reached.path.depth();
     if let Some((_, other)) = with_routes
@@ -199,10 +235,10 @@ fn is_protected(route: &Route) -> bool {
 
 /// Two entries of `upstreams` may name one server.
 fn shares_a_backend(one: &Route, other: &Route) -> bool {
-    let others = other.upstreams();
-    one.upstreams().iter().any(|own| {
-        others
-            .iter()
-            .any(|theirs| own.settings().shares_a_server(theirs.settings()))
-    })
+    servers(one).any(|own| servers(other).any(|theirs| own == theirs))
+}
+
+fn servers(route: &Route) -> impl Iterator<Item = &Address> {
+    let servers = route.upstreams().into_iter().flat_map(|upstream| &upstream.settings().servers);
+    servers.map(|server| &server.address)
 }

@@ -14,7 +14,7 @@ use crate::config::read::place::At;
 use crate::federate::{Federation, MOST_PROVIDERS, Order, Provider};
 use crate::forward::{Forwarding, Reserved};
 use crate::respond::{Cors, Documents};
-use crate::route::{HostPattern, Matcher, PathPattern, Preflights, Rewrite, Table};
+use crate::route::{HostPattern, Matcher, MatcherIndex, PathPattern, Preflights, Rewrite, Table};
 use crate::snapshot::{Backend, Route};
 use crate::telemetry::RouteMetrics;
 
@@ -30,7 +30,7 @@ pub(super) struct Routing {
 pub(super) fn compile(loader: &mut Loader<'_>, entries: Vec<file::Route>, context: &Context<'_>) -> Routing {
     let (mut routes, mut matchers, mut names) = (Vec::new(), Vec::new(), Vec::<String>::new());
     let (mut taken, mut reserved) = (HashSet::new(), Reserved::default());
-    let mut documents = Documents::default();
+    let (mut documents, mut index) = (Documents::default(), MatcherIndex::default());
     for (place, mut entry) in entries.into_iter().enumerate() {
         let at = loader.top.join("routes").join(place);
         let name = entry
@@ -47,7 +47,7 @@ pub(super) fn compile(loader: &mut Loader<'_>, entries: Vec<file::Route>, contex
         let Some(matcher) = matcher(loader, &at, &mut entry) else {
             continue;
         };
-        if let Some(earlier) = matcher.hidden_by(&matchers).and_then(|place| names.get(place)) {
+        if let Some(earlier) = matcher.hidden_by(&matchers, &index).and_then(|place| names.get(place)) {
             let cause =
                 format!("route `{name}` is hidden by the earlier route `{earlier}`, so its rules would never apply");
             loader.fault(&at, cause, "move the narrower route first: the first match wins");
@@ -66,12 +66,13 @@ pub(super) fn compile(loader: &mut Loader<'_>, entries: Vec<file::Route>, contex
             reserve_headers(&route, &mut reserved);
             routes.push(route);
         }
+        index.insert(&matcher, matchers.len());
         matchers.push(matcher);
         names.push(name);
     }
     // After a fault, a matcher may lack its route, and the two lists are out of step.
     if loader.faults.is_empty() {
-        overlaps::warn_of_public_roots(loader, &routes, &matchers);
+        overlaps::warn_of_public_roots(loader, &routes, &matchers, &index);
         overlaps::guard_rewrites(loader, &mut routes, &matchers);
         safety::warn_of_replaced_headers(loader, &routes, &reserved);
     }

@@ -1,5 +1,7 @@
 //! Configs that are well formed, but would admit more than their author means.
 
+use std::collections::HashMap;
+
 use super::loader::Loader;
 use crate::auth::rules::{OwnerRule, RuleInput};
 use crate::auth::{Audience, Mode, Policy};
@@ -49,7 +51,8 @@ pub(super) fn check_policy(loader: &mut Loader<'_>, at: &At, policy: &Policy, ma
     if checks_tenants {
         check_open_issuers(loader, &at, policy);
     }
-    for (place, issuer) in policy.issuers.iter().enumerate() {
+    let mut earlier = EarlierIssuers::default();
+    for issuer in policy.issuers.iter() {
         check_chosen_audience(loader, &at, policy, issuer);
         let name = &issuer.name;
         if issuer.has_template() && !names_tenants {
@@ -62,7 +65,7 @@ pub(super) fn check_policy(loader: &mut Loader<'_>, at: &At, policy: &Policy, ma
                 "list the allowed `tenants`, set `owner`, or write tenants: \"*\" if all are welcome",
             );
         }
-        if let Some(other) = policy.issuers[..place].iter().find(|other| overlap(issuer, other)) {
+        if let Some(other) = earlier.add(issuer) {
             let cause = format!(
                 "issuers `{}` and `{name}` can match the same iss, so it is unclear whose keys count",
                 other.name
@@ -151,10 +154,30 @@ fn check_chosen_audience(loader: &mut Loader<'_>, at: &At, policy: &Policy, issu
     }
 }
 
-fn overlap(one: &Issuer, other: &Issuer) -> bool {
-    one.patterns
-        .iter()
-        .any(|own| other.patterns.iter().any(|theirs| own.overlaps(theirs)))
+/// A route's issuers so far. Only templates are compared with all others, since there are few.
+#[derive(Default)]
+struct EarlierIssuers<'a> {
+    all: Vec<&'a Issuer>,
+    templates: Vec<&'a Issuer>,
+    by_literal: HashMap<&'a str, &'a Issuer>,
+}
+
+impl<'a> EarlierIssuers<'a> {
+    /// Returns an earlier issuer that can match the same `iss`.
+    fn add(&mut self, issuer: &'a Issuer) -> Option<&'a Issuer> {
+        let texts = || issuer.patterns.iter().map(|pattern| pattern.text.as_str());
+        let same = texts().find_map(|text| self.by_literal.get(text));
+        let overlaps = |other: &&&Issuer| {
+            let mut theirs = other.patterns.iter();
+            theirs.any(|theirs| issuer.patterns.iter().any(|own| own.overlaps(theirs)))
+        };
+        let suspects = if issuer.has_template() { &self.all } else { &self.templates };
+        let found = same.or_else(|| suspects.iter().find(overlaps)).copied();
+        self.all.push(issuer);
+        self.templates.extend(issuer.has_template().then_some(issuer));
+        self.by_literal.extend(texts().map(|text| (text, issuer)));
+        found
+    }
 }
 
 fn check_host_audiences(loader: &mut Loader<'_>, at: &At, policy: &Policy, matcher: &Matcher) {

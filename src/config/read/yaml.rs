@@ -192,7 +192,9 @@ impl Outline {
     pub(crate) fn line(&self, steps: &[String]) -> Option<u64> {
         let (mut node, mut line) = (self, None);
         for step in steps {
-            let Some((_, own_line, child)) = node.children.iter().find(|(key, ..)| key == step) else {
+            // A list's item is found without a search, since thousands of routes may each have a warning.
+            let item = step.parse().ok().and_then(|place: usize| node.children.get(place));
+            let Some((_, own_line, child)) = item.into_iter().chain(&node.children).find(|(key, ..)| key == step) else {
                 break;
             };
             (node, line) = (child, Some(*own_line));

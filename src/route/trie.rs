@@ -1,0 +1,93 @@
+//! Routes by their paths, one segment at each level.
+
+use std::borrow::Cow;
+
+use foldhash::HashMap;
+
+use super::PathPattern;
+use super::pattern::{Segment, before_suffix};
+use crate::text::fold_case;
+
+#[derive(Default)]
+pub(super) struct Node {
+    /// The routes whose path ends here, in config order.
+    routes: Vec<usize>,
+    literals: HashMap<String, Self>,
+    /// The children for capture segments, each with the suffix that follows the capture. That is usually empty.
+    captures: Vec<(String, Self)>,
+}
+
+impl Node {
+    pub(super) fn insert(&mut self, path: &PathPattern, route: usize) {
+        let end = path.segments.iter().fold(self, |node, segment| match segment {
+            Segment::Literal(text) => node.literals.entry(text.clone()).or_default(),
+            Segment::Capture { suffix, .. } => node.below_capture(suffix),
+        });
+        end.routes.push(route);
+    }
+
+    fn below_capture(&mut self, suffix: &str) -> &mut Self {
+        let place = self
+            .captures
+            .iter()
+            .position(|(own, _)| own == suffix)
+            .unwrap_or_else(|| {
+                self.captures.push((suffix.into(), Self::default()));
+                self.captures.len() - 1
+            });
+        &mut self.captures[place].1
+    }
+
+    pub(super) fn first(&self, path: &[Cow<'_, str>], fits: &impl Fn(usize, bool) -> bool) -> Option<usize> {
+        let here = self.routes.iter().copied().find(|route| fits(*route, path.is_empty()));
+        let Some((segment, rest)) = path.split_first() else {
+            return here;
+        };
+        let literal = if self.literals.is_empty() {
+            None
+        } else {
+            self.literals.get(&*fold_case(segment))
+        };
+        let captures = self
+            .captures
+            .iter()
+            .filter(|(suffix, _)| before_suffix(segment, suffix).is_some());
+        let below = literal.into_iter().chain(captures.map(|(_, node)| node));
+        below.filter_map(|node| node.first(rest, fits)).chain(here).min()
+    }
+
+    /// Adds the routes whose path covers `path`, and perhaps a few others.
+    pub(super) fn find_covering(&self, path: &[Segment], found: &mut Vec<usize>) {
+        found.extend(&self.routes);
+        let Some((segment, rest)) = path.split_first() else {
+            return;
+        };
+        for (node, _) in self.children(segment, false).filter(|(_, covers)| *covers) {
+            node.find_covering(rest, found);
+        }
+    }
+
+    /// Adds the routes that have only some of the paths below `path`, and perhaps a few others.
+    pub(super) fn find_reaching_into(&self, path: &[Segment], covers: bool, found: &mut Vec<usize>) {
+        if !covers {
+            found.extend(&self.routes);
+        }
+        match path.split_first() {
+            Some((segment, rest)) => self
+                .children(segment, true)
+                .for_each(|(node, also)| node.find_reaching_into(rest, covers && also, found)),
+            None => (self.literals.values().chain(self.captures.iter().map(|(_, node)| node)))
+                .for_each(|node| node.find_reaching_into(&[], false, found)),
+        }
+    }
+
+    /// The children that may overlap `segment`, each with whether it covers that.
+    fn children<'a>(&'a self, segment: &'a Segment, wants_all: bool) -> impl Iterator<Item = (&'a Self, bool)> {
+        let (Segment::Literal(text) | Segment::Capture { suffix: text, .. }) = segment;
+        let is_literal = matches!(segment, Segment::Literal(_));
+        let same = self.literals.get(text).filter(|_| is_literal).map(|node| (node, true));
+        let all = (wants_all && !is_literal).then(|| self.literals.values().map(|node| (node, false)));
+        let captures = self.captures.iter().map(|(suffix, node)| (node, text.ends_with(suffix)));
+        same.into_iter().chain(all.into_iter().flatten()).chain(captures)
+    }
+}
