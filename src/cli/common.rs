@@ -30,7 +30,7 @@ pub(super) fn print(text: impl AsRef<[u8]>) -> Result<(), CommandError> {
 
 impl ConfigFile {
     pub(super) fn load(&self) -> Result<(Loaded, Vec<SeenFile>), CommandError> {
-        let attempt = config::load(&self.config, None);
+        let attempt = config::load(&self.config);
         match attempt.outcome {
             Ok(loaded) => Ok((loaded, attempt.files)),
             Err(faults) => Err(CommandError(

@@ -5,7 +5,7 @@ mod compile;
 mod read;
 mod reload;
 
-pub(crate) use compile::{Attempt, Loaded, is_plain_text, load};
+pub(crate) use compile::{Loaded, is_plain_text, load};
 pub(crate) use read::fault::Fault;
 pub(crate) use read::schema;
 pub(crate) use read::source::SeenFile;

@@ -58,7 +58,7 @@ impl From<String> for FetchError {
 }
 
 impl Location {
-    pub(super) fn url(&self) -> &Url {
+    pub(crate) fn url(&self) -> &Url {
         let (Self::Discovery(url) | Self::Direct(url)) = self;
         url
     }

@@ -130,6 +130,10 @@ impl RemoteKeys {
         (&self.shared.source, &self.shared.schedule)
     }
 
+    pub(crate) fn url(&self) -> &url::Url {
+ self.shared.source.location.url()
+ }
+
     pub(crate) fn has_tried(&self) -> bool {
         self.shared.first_outcome.get().is_some()
     }

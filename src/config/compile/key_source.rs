@@ -68,7 +68,7 @@ pub(super) fn compile(
     };
     let url_text = entry.discovery.as_ref().or(entry.jwks_uri.as_ref());
     let Some(template) = url_text.filter(|text| text.contains(TENANT_ID)) else {
-        let earlier = loader.registry.remote_keys();
+        let earlier = loader.registry.remote_keys(name, source.location.url());
         return Some(Keys::Remote(RemoteKeys::new(
             name, source, patterns, schedule, &earlier,
         )));
@@ -87,9 +87,9 @@ pub(super) fn compile(
         },
         patterns: patterns.into(),
     };
-    let earlier = loader.registry.tenant_keys();
+    let earlier = loader.registry.tenant_keys(name);
     Some(Keys::PerTenant(Box::new(TenantKeys::new(
-        source, schedule, &tenants, &earlier,
+        source, schedule, &tenants, earlier,
     ))))
 }
 

@@ -4,11 +4,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use indexmap::IndexMap;
+
 use super::foreign_syntax::{self, Doubt};
 use super::registry::{Loaded, Registry};
 use crate::config::read::fault::Fault;
 use crate::config::read::place::At;
-use crate::config::read::source::{self, Ending, SeenFile, Stamp};
+use crate::config::read::source::{self, Captured, Ending, Part, SeenFile, Stamp};
 use crate::config::read::value::{List, Time};
 use crate::config::read::yaml::Outline;
 use crate::expression::{Expression, Mistake, Vocabulary};
@@ -18,7 +20,7 @@ use crate::text::{decode_text, sha256, suggest};
 /// An ordinary file has room for several thousand routes, or a set of a thousand keys with their certificates.
 pub(super) const ORDINARY_FILE: u64 = 4 << 20;
 /// A table has room for about three million owners.
-pub(super) const TABLE_FILE: u64 = 256 << 20;
+pub(in crate::config) const TABLE_FILE: u64 = 256 << 20;
 
 pub(super) struct Loader<'a> {
     /// The top of the main config file.
@@ -27,6 +29,9 @@ pub(super) struct Loader<'a> {
     pub(super) faults: Vec<Fault>,
     pub(super) warnings: Vec<Fault>,
     pub(super) files: Vec<SeenFile>,
+    captured: &'a Captured,
+    /// The part that the files now being read belong to.
+    part: Part,
 }
 
 pub(super) struct Document {
@@ -35,14 +40,23 @@ pub(super) struct Document {
 }
 
 impl<'a> Loader<'a> {
-    pub(super) fn new(path: &Path, earlier: Option<&'a Loaded>) -> Self {
+    pub(super) fn new(path: &Path, earlier: Option<&'a Loaded>, captured: &'a Captured) -> Self {
         Self {
             top: At::top_of(path, Outline::default()),
             registry: Registry(earlier),
             faults: Vec::new(),
             warnings: Vec::new(),
             files: Vec::new(),
+            captured,
+            part: Part::Config,
         }
+    }
+
+    pub(super) fn in_part<T>(&mut self, part: Part, compile: impl FnOnce(&mut Self) -> T) -> T {
+        self.part = part;
+        let compiled = compile(self);
+        self.part = Part::Config;
+        compiled
     }
 
     pub(super) fn fault(&mut self, at: &At, cause: impl Into<String>, remedy: impl Into<String>) {
@@ -75,7 +89,8 @@ impl<'a> Loader<'a> {
         if looks_like_a_secret(name) && !path.exists() {
             self.files.push(SeenFile {
                 path,
-                stamp: None,
+ part: self.part,
+               stamp: None,
                 digest: None,
             });
             let cause = format!("`{}` names no file, and its value looks like a secret", at.key());
@@ -85,12 +100,17 @@ impl<'a> Loader<'a> {
     }
 
     pub(super) fn read_path(&mut self, at: &At, path: PathBuf, limit: u64) -> Option<Document> {
-        let before = Stamp::of(&path);
-        let bytes = source::read_bytes(&path, limit);
-        // A file that changed as it was read gets no stamp, so the watcher reads it again.
-        let stamp = before.filter(|_| before == Stamp::of(&path));
+        let (stamp, bytes) = match self.captured.get(&path) {
+            Some((stamp, bytes)) => (Some(*stamp), source::check_length(bytes.len() as u64, limit).map(|()| bytes.clone())),
+            None => {
+                let (before, bytes) = (Stamp::of(&path), source::read_bytes(&path, limit));
+                // A file that changed as it was read gets no stamp, so the watcher reads it again.
+                (before.filter(|_| before == Stamp::of(&path)), bytes)
+            }
+        };
         self.files.push(SeenFile {
             path: path.clone(),
+            part: self.part,
             stamp,
             digest: bytes.as_deref().ok().map(sha256),
         });
@@ -207,19 +227,19 @@ impl Document {
 /// The compiled entries of a section by name. A faulty one keeps its name, so that it is reported once.
 pub(super) struct Named<T> {
     pub(super) section: &'static str,
-    pub(super) entries: Vec<(String, Option<Arc<T>>)>,
+    pub(super) entries: IndexMap<String, Option<Arc<T>>, foldhash::fast::RandomState>,
 }
 
 impl<T> Named<T> {
     pub(super) fn find(&self, loader: &mut Loader<'_>, at: &At, name: &str) -> Option<Arc<T>> {
-        if let Some((_, entry)) = self.entries.iter().find(|(own, _)| own == name) {
+        if let Some(entry) = self.entries.get(name) {
             return entry.clone();
         }
-        let remedy = suggest(name, self.entries.iter().map(|(own, _)| own.as_str()));
+        let remedy = suggest(name, self.entries.keys().map(String::as_str));
         loader.fail(at, format!("`{name}` is not in `{}`", self.section), remedy)
     }
 
     pub(super) fn into_values(self) -> Vec<Arc<T>> {
-        self.entries.into_iter().filter_map(|(_, entry)| entry).collect()
+        self.entries.into_values().flatten().collect()
     }
 }

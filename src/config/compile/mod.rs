@@ -29,28 +29,53 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub(crate) use foreign_syntax::is_plain_text;
+pub(super) use loader::TABLE_FILE;
 pub(crate) use registry::Loaded;
 
 use self::loader::{Loader, ORDINARY_FILE};
 use self::registry::Sources;
 use super::read::place::At;
-use crate::auth::Trust;
+use crate::auth::{Revoked, Trust};
 use crate::config::read::fault::Fault;
 use crate::config::read::rule_text::find_damaged_rules;
-use crate::config::read::source::SeenFile;
+use crate::config::read::source::{Captured, Ending, Part, SeenFile};
 use crate::config::read::yaml::{self, Outline, Scale};
 use crate::config::read::{file, schema_as_json};
 use crate::issuer::Issuers;
-use crate::snapshot::{CompiledConfig, Snapshot};
+use crate::snapshot::{Certificate, CompiledConfig, Snapshot};
 
 pub(crate) struct Attempt {
     pub(crate) outcome: Result<Loaded, Vec<Fault>>,
     pub(crate) files: Vec<SeenFile>,
 }
 
-/// Loading neither listens nor fetches. Whatever is unchanged since `earlier` is shared with it.
-pub(crate) fn load(path: &Path, earlier: Option<&Loaded>) -> Attempt {
-    let mut loader = Loader::new(path, earlier);
+/// Loading neither listens nor fetches.
+pub(crate) fn load(path: &Path) -> Attempt {
+    attempt(Loader::new(path, None, &Captured::new()), compile)
+}
+
+/// Reads one part again. Whatever is unchanged is shared with `current`, and so are the other parts' files.
+pub(super) fn reload(path: &Path, current: &Loaded, part: Part, captured: &Captured) -> Attempt {
+    let mut loaded = Loaded {
+        warnings: Vec::new(),
+        ..current.clone()
+    };
+    attempt(Loader::new(path, Some(current), captured), |loader| {
+        let (snapshot, sources) = (Arc::make_mut(&mut loaded.snapshot), &mut loaded.sources);
+        match part {
+            Part::Config => return compile(loader),
+            Part::Certificate => snapshot.certificate = certificate(loader, sources.tls.as_ref()),
+            Part::Revocations => {
+                (snapshot.revoked, sources.revoked_ending) = revocations(loader, sources.revoked_file.as_deref())?;
+            }
+        }
+        loaded.warnings = std::mem::take(&mut loader.warnings);
+        Some(loaded)
+    })
+}
+
+fn attempt(mut loader: Loader<'_>, compile: impl FnOnce(&mut Loader<'_>) -> Option<Loaded>) -> Attempt {
+    let path = loader.top.path().to_owned();
     let loaded = compile(&mut loader).filter(|_| loader.faults.is_empty());
     loader
         .faults
@@ -62,28 +87,12 @@ pub(crate) fn load(path: &Path, earlier: Option<&Loaded>) -> Attempt {
     }
 }
 
-/// Returns `current` with its certificate and revocation files read again, each only if it is sound.
-pub(super) fn load_urgent_files(path: &Path, current: &Loaded) -> (Loaded, Vec<SeenFile>) {
-    let mut loader = Loader::new(path, Some(current));
-    let (mut snapshot, mut sources) = (Snapshot::clone(&current.snapshot), current.sources.clone());
-    if let Some(certificate) = sources
-        .tls
-        .as_ref()
-        .and_then(|tls| certificates::listener(&mut loader, tls))
-    {
-        snapshot.certificate = Some(certificate);
-    }
-    if let Some(revocations) = data::revocations(&mut loader, sources.revoked_file.as_deref()) {
-        (snapshot.revoked, sources.revoked_ending) = revocations;
-    }
-    (
-        Loaded {
-            snapshot: Arc::new(snapshot),
-            warnings: current.warnings.clone(),
-            sources,
-        },
-        loader.files,
-    )
+fn certificate(loader: &mut Loader<'_>, tls: Option<&file::Tls>) -> Option<Certificate> {
+    loader.in_part(Part::Certificate, |loader| certificates::listener(loader, tls?))
+}
+
+fn revocations(loader: &mut Loader<'_>, name: Option<&str>) -> Option<(Arc<Revoked>, Option<Ending>)> {
+    loader.in_part(Part::Revocations, |loader| data::revocations(loader, name))
 }
 
 fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
@@ -101,7 +110,10 @@ fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
 
     let tls = file.listen.tls.clone();
     let listener = listener::listener(loader, file.listen, file.admin);
-    let certificate = tls.as_ref().and_then(|tls| certificates::listener(loader, tls));
+    let certificate = match loader.registry.0.filter(|running| running.sources.tls == tls) {
+        Some(running) => running.snapshot.certificate.clone(),
+        None => certificate(loader, tls.as_ref()),
+    };
     let limits = listener::limits(loader, file.limits);
     let issuers = issuers::compile(loader, file.issuers, limits.token_cache);
     let decryption_keys = issuers::decryption_keys(loader, file.decryption_keys);
@@ -126,7 +138,10 @@ fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
         },
     );
     let revoked_file = file.revoked_file.map(|name| name.0);
-    let revocations = data::revocations(loader, revoked_file.as_deref());
+    let revocations = match loader.registry.0.filter(|running| running.sources.revoked_file == revoked_file) {
+        Some(running) => Some((Arc::clone(&running.snapshot.revoked), running.sources.revoked_ending.clone())),
+        None => revocations(loader, revoked_file.as_deref()),
+    };
     // A large owners file takes seconds, so it is read last, and not at all for a faulty reload.
     let is_wanted = loader.faults.is_empty() || earlier.is_none();
     let (owners, owners_file) = data::owners(loader, file.owners, file.owners_file.filter(|_| is_wanted))?;
@@ -169,5 +184,6 @@ fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
             revoked_ending,
             owners_file,
         },
+        index: Arc::default(),
     })
 }

@@ -1,22 +1,79 @@
 //! What outlives a reload. A section asks here for each live object, and gets the running one if it is unchanged.
 
+use std::collections::HashMap;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+
+use url::Url;
 
 use crate::auth::{OwnerTable, Signer, TokenCache};
 use crate::config::read::fault::Fault;
 use crate::config::read::file;
-use crate::config::read::source::{Ending, SeenFile, Stamp};
+use crate::config::read::source::{Ending, Part, SeenFile, Stamp};
 use crate::issuer::{IntrospectionSettings, Introspector, Issuer, RemoteKeys, TenantKeys};
 use crate::proxy::{Upstream, UpstreamSettings};
 use crate::snapshot::{CompiledConfig, Snapshot};
 use crate::spans::{Tracer, TracingSettings};
 use crate::store::{Store, StoreSettings};
 
+/// How many issuers with one URL are asked for keys that a new entry could take over.
+const MOST_OF_A_URL: usize = 8;
+
+#[derive(Clone)]
 pub(crate) struct Loaded {
     pub(crate) snapshot: Arc<Snapshot>,
     pub(crate) warnings: Vec<Fault>,
     pub(super) sources: Sources,
+    /// It is made by the first reload that needs it.
+    pub(super) index: Arc<OnceLock<Index>>,
+}
+
+/// A config's live objects by what a reload looks for.
+#[derive(Default)]
+pub(super) struct Index {
+    upstreams: HashMap<String, Arc<Upstream>>,
+    issuers: HashMap<String, Arc<Issuer>>,
+    remote_keys: HashMap<Url, Vec<Arc<RemoteKeys>>>,
+}
+
+impl Index {
+    fn of(config: &CompiledConfig) -> Self {
+        let mut index = Self::default();
+        for upstream in &config.upstreams {
+            index.upstreams.insert(upstream.settings().name.clone(), Arc::clone(upstream));
+        }
+        for issuer in config.trust.issuers.iter() {
+            index.issuers.insert(issuer.name.clone(), Arc::clone(issuer));
+            if let Some(keys) = issuer.remote() {
+                index.remote_keys.entry(keys.url().clone()).or_default().push(Arc::clone(keys));
+            }
+        }
+        index
+    }
+}
+
+impl Loaded {
+    /// Whether both take `part` from the same files.
+    pub(in crate::config) fn has_the_source_of(&self, other: &Self, part: Part) -> bool {
+        match part {
+            Part::Config => true,
+            Part::Certificate => self.sources.tls == other.sources.tls,
+            Part::Revocations => self.sources.revoked_file == other.sources.revoked_file,
+        }
+    }
+
+    /// Takes over the certificate or the revocations of `other`.
+    pub(in crate::config) fn take_part(&mut self, other: &Self, part: Part) {
+        let snapshot = Arc::make_mut(&mut self.snapshot);
+        match part {
+            Part::Config => {}
+            Part::Certificate => snapshot.certificate.clone_from(&other.snapshot.certificate),
+            Part::Revocations => {
+                snapshot.revoked = Arc::clone(&other.snapshot.revoked);
+                self.sources.revoked_ending.clone_from(&other.sources.revoked_ending);
+            }
+        }
+    }
 }
 
 /// What the next load needs to know of this one's files.
@@ -38,12 +95,13 @@ impl<'a> Registry<'a> {
         Some(&self.0?.snapshot.config)
     }
 
-    fn issuers(self) -> impl Iterator<Item = &'a Arc<Issuer>> {
-        self.config().into_iter().flat_map(|config| config.trust.issuers.iter())
+    fn index(self) -> Option<&'a Index> {
+        let loaded = self.0?;
+        Some(loaded.index.get_or_init(|| Index::of(&loaded.snapshot.config)))
     }
 
     fn issuer(self, name: &str) -> Option<&'a Arc<Issuer>> {
-        self.issuers().find(|issuer| issuer.name == name)
+        self.index()?.issuers.get(name)
     }
 
     /// How the files looked at the last load.
@@ -56,18 +114,21 @@ impl<'a> Registry<'a> {
         let running = self.config().map_or(&[][..], |config| &config.upstreams);
         // A reload cannot change the number of workers.
         let workers = running.first().map_or(workers, |upstream| upstream.workers());
-        match running.iter().find(|own| own.settings().name == settings.name) {
+        match self.index().and_then(|index| index.upstreams.get(&settings.name)) {
             Some(same) if *same.settings() == settings => Arc::clone(same),
             changed => Arc::new(Upstream::new(settings, workers, changed.map(Arc::as_ref))),
         }
     }
 
-    pub(super) fn remote_keys(self) -> Vec<&'a Arc<RemoteKeys>> {
-        self.issuers().filter_map(|issuer| issuer.remote()).collect()
+    /// The keys of the entry with this name, and then some of those from this URL.
+    pub(super) fn remote_keys(self, name: &str, url: &Url) -> Vec<&'a Arc<RemoteKeys>> {
+        let of_url = self.index().and_then(|index| index.remote_keys.get(url));
+        let own = self.issuer(name).and_then(|issuer| issuer.remote());
+        own.into_iter().chain(of_url.into_iter().flatten().take(MOST_OF_A_URL)).collect()
     }
 
-    pub(super) fn tenant_keys(self) -> Vec<&'a TenantKeys> {
-        self.issuers().filter_map(|issuer| issuer.tenant_keys()).collect()
+    pub(super) fn tenant_keys(self, name: &str) -> Option<&'a TenantKeys> {
+        self.issuer(name)?.tenant_keys()
     }
 
     pub(super) fn introspector(self, settings: IntrospectionSettings) -> Arc<Introspector> {

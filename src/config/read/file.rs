@@ -77,7 +77,7 @@ sections! {
         pub(crate) drain: Drain,
     }
 
-    #[derive(Clone)]
+    #[derive(Clone, PartialEq)]
     pub(crate) struct Tls {
         /// PEM: the certificate, then any intermediates.
         pub(crate) cert: Text,
@@ -92,7 +92,7 @@ sections! {
         pub(crate) client_certificates: Option<BindingMode>,
     }
 
-    #[derive(Clone)]
+    #[derive(Clone, PartialEq)]
     pub(crate) struct KeyPair {
         /// PEM: the certificate, then any intermediates.
         pub(crate) cert: Text,

@@ -1,9 +1,11 @@
 //! Reading files, and telling when they change.
 
-use std::fs::Metadata;
+use std::collections::HashMap;
+use std::fs::{File, Metadata};
 use std::io::{self, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use crate::text::Digest;
 
@@ -17,38 +19,80 @@ pub(crate) struct Stamp {
 
 impl Stamp {
     pub(crate) fn of(path: &Path) -> Option<Self> {
-        let stamp = |metadata: Metadata| Self {
-            file: (metadata.dev(), metadata.ino()),
-            length: metadata.len(),
-            changed: (metadata.ctime(), metadata.ctime_nsec()),
-        };
-        std::fs::metadata(path).map(stamp).ok()
+        std::fs::metadata(path).ok().as_ref().map(Self::from)
     }
 }
 
+impl From<&Metadata> for Stamp {
+    fn from(metadata: &Metadata) -> Self {
+        Self {
+            file: (metadata.dev(), metadata.ino()),
+            length: metadata.len(),
+            changed: (metadata.ctime(), metadata.ctime_nsec()),
+        }
+    }
+}
+
+/// Whole versions of files that keep changing, which a load takes in place of what is on disk by then.
+pub(crate) type Captured = HashMap<PathBuf, (Stamp, Vec<u8>)>;
+
+/// Reads a file, and returns it if nothing writes to it for `pause`. It may be replaced by another meanwhile.
+pub(crate) fn capture(path: &Path, limit: u64, pause: Duration) -> io::Result<Option<(Stamp, Vec<u8>)>> {
+    let file = open(path, limit)?;
+    let (before, bytes) = (file.metadata()?, read_to_end(&file, limit)?);
+    std::thread::sleep(pause);
+    let after = file.metadata()?;
+    let is_whole = (before.len(), before.modified()?) == (after.len(), after.modified()?);
+    Ok(is_whole.then(|| (Stamp::from(&before), bytes)))
+}
+
 pub(crate) fn read_bytes(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
+    read_to_end(&open(path, limit)?, limit)
+}
+
+fn open(path: &Path, limit: u64) -> io::Result<File> {
     // Opening a pipe would block, and it could not be read again on a reload.
     let metadata = std::fs::metadata(path)?;
     if !metadata.is_file() {
         return Err(io::Error::other("it is not a regular file"));
     }
-    let too_large = || io::Error::other(format!("it is larger than {} MiB", limit >> 20));
-    if metadata.len() > limit {
-        return Err(too_large());
-    }
-    let mut bytes = Vec::with_capacity(metadata.len() as usize + 1);
-    std::fs::File::open(path)?.take(limit + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > limit {
-        Err(too_large())
-    } else {
-        Ok(bytes)
-    }
+    check_length(metadata.len(), limit)?;
+    File::open(path)
 }
+
+fn read_to_end(file: &File, limit: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::with_capacity(file.metadata()?.len().min(limit) as usize + 1);
+    file.take(limit + 1).read_to_end(&mut bytes)?;
+    check_length(bytes.len() as u64, limit).map(|()| bytes)
+}
+
+pub(crate) fn check_length(length: u64, limit: u64) -> io::Result<()> {
+    if length > limit {
+        return Err(io::Error::other(format!("it is larger than {} MiB", limit >> 20)));
+    }
+    Ok(())
+}
+
+/// A part of the config that reloads by itself, so that nothing in another part can hold it back.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Part {
+    Config,
+    Certificate,
+    Revocations,
+}
+
+impl Part {
+    pub(crate) const ALL: [Self; 3] = [Self::Config, Self::Certificate, Self::Revocations];
+}
+
+/// One value for each part.
+pub(crate) type ByPart<T> = [T; Part::ALL.len()];
 
 /// A file that a load depended on, as it then was.
 #[derive(Clone)]
 pub(crate) struct SeenFile {
     pub(crate) path: PathBuf,
+    pub(crate) part: Part,
     pub(crate) stamp: Option<Stamp>,
     /// The digest of the file's content, or `None` if it could not be read.
     pub(crate) digest: Option<Digest>,
@@ -65,7 +109,7 @@ impl SeenFile {
 #[derive(Clone)]
 pub(crate) struct Ending {
     has_end_marker: bool,
-    text: Option<Box<str>>,
+    text: Option<std::sync::Arc<str>>,
 }
 
 impl Ending {

@@ -1,129 +1,195 @@
-//! Loading the config again when its files change, on a thread that no request waits for.
+//! Loading the config again when its files change. Each part has a thread of its own, which no request waits for.
 
+mod settle;
 mod watch;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc::{self, RecvTimeoutError, SyncSender};
-use std::time::Duration;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
+
+use self::settle::{SETTLE, Settled};
 use self::watch::FolderWatch;
-use super::compile::{load, load_urgent_files};
-use super::{Attempt, Fault, Loaded};
-use crate::config::read::source::{SeenFile, Stamp};
+use super::compile::{Attempt, reload};
+use super::read::source::{ByPart, Part, SeenFile};
+use super::{Fault, Loaded};
 use crate::snapshot::Snapshot;
 use crate::telemetry::metrics;
 use crate::text::Digest;
 
-/// Files must rest this long before they are read, so that related writes load together.
-const SETTLE: Duration = Duration::from_millis(50);
 /// Files are also polled this often, since some file systems send no events.
 const POLL: Duration = Duration::from_millis(500);
 
-/// A handle on the reloading thread.
-pub(crate) struct Reloader {
-    forced: Arc<AtomicBool>,
-    wake: SyncSender<()>,
+/// A handle on the reloading threads.
+pub(crate) struct Reloader(Arc<Shared>);
+
+struct Shared {
+    path: PathBuf,
+    watch: FolderWatch,
+    is_forced: ByPart<AtomicBool>,
+    running: Mutex<Running>,
+    install: Box<dyn Fn(Arc<Snapshot>) + Send + Sync>,
 }
 
-struct Reloading<F> {
-    path: PathBuf,
-    current: Loaded,
-    /// The files that the last attempt to load depended on, whether or not it succeeded.
-    files: Vec<SeenFile>,
-    watch: FolderWatch,
-    install: F,
+struct Running {
+    loaded: Arc<Loaded>,
+    parts: ByPart<PartState>,
+}
+
+#[derive(Default)]
+struct PartState {
+    /// The files that the part's last attempt to load depended on, whether or not it succeeded.
+    files: Arc<[SeenFile]>,
+    is_faulty: bool,
+    has_a_thread: bool,
+    /// The causes of the warnings that have been logged and still hold.
+    warned: HashSet<String>,
 }
 
 impl Reloader {
-    /// Starts the thread. `current` was loaded from `files`, and `install` is called with each later snapshot.
+    /// Starts the threads. `current` was loaded from `files`, and `install` is called with each later snapshot.
     pub(crate) fn start(
         path: PathBuf,
         files: Vec<SeenFile>,
-        current: Loaded,
-        install: impl Fn(Arc<Snapshot>) + Send + 'static,
+        mut current: Loaded,
+        install: impl Fn(Arc<Snapshot>) + Send + Sync + 'static,
     ) -> io::Result<Self> {
-        let (wake, woken) = mpsc::sync_channel(1);
-        let forced = Arc::new(AtomicBool::new(false));
-        let mut reloading = Reloading {
-            path,
-            current,
-            files,
-            watch: FolderWatch::new(wake.clone()),
-            install,
+        let warned: HashSet<_> = current.warnings.drain(..).map(|warning| warning.cause).collect();
+        let state = |_| PartState {
+            warned: warned.clone(),
+            ..PartState::default()
         };
-        reloading.follow_files();
+        let shared = Arc::new(Shared {
+            path,
+            watch: FolderWatch::new(),
+            is_forced: Default::default(),
+            running: Mutex::new(Running {
+                loaded: current.into(),
+                parts: Part::ALL.map(state),
+            }),
+            install: Box::new(install),
+        });
         metrics().config_valid.set(1);
-        let is_forced = Arc::clone(&forced);
-        std::thread::Builder::new().name("reload".into()).spawn(move || {
-            while woken.recv_timeout(POLL) != Err(RecvTimeoutError::Disconnected) {
-                if is_forced.swap(false, Ordering::Relaxed) && !reloading.reload_if_settled(true) {
-                    is_forced.store(true, Ordering::Relaxed);
-                } else if reloading.files.iter().any(SeenFile::needs_reading) {
-                    reloading.reload_if_settled(false);
-                } else {
-                    // Something else in a watched folder is busy, such as a log.
-                    std::thread::sleep(SETTLE);
-                }
-            }
-        })?;
-        Ok(Self { forced, wake })
+        shared.watch.follow(Part::Config, &of_part(&files, Part::Config));
+        for part in Part::ALL {
+            shared.follow(&mut shared.running.lock(), part, of_part(&files, part))?;
+        }
+        Ok(Self(shared))
     }
 
     /// Reloads even if nothing seems to have changed.
     pub(crate) fn force(&self) {
-        self.forced.store(true, Ordering::Relaxed);
-        let _ = self.wake.try_send(());
+        self.0.is_forced.iter().for_each(|flag| flag.store(true, Relaxed));
+        self.0.watch.wake();
     }
 }
 
-impl<F: Fn(Arc<Snapshot>)> Reloading<F> {
-    /// Returns false if a file was still changing. It is then tried again at the next event or poll.
-    fn reload_if_settled(&mut self, is_forced: bool) -> bool {
-        let settled: BTreeMap<_, _> = self
-            .files
-            .iter()
-            .map(|file| (file.path.clone(), Stamp::of(&file.path)))
-            .collect();
-        std::thread::sleep(SETTLE);
-        if self.watch.has_open_writer() {
-            return false;
+impl Shared {
+    /// Sets the files whose change reloads `part`. A part that has never had any has no thread.
+    fn follow(self: &Arc<Self>, running: &mut Running, part: Part, files: Vec<SeenFile>) -> io::Result<()> {
+        let state = &mut running.parts[part as usize];
+        if part != Part::Config {
+            self.watch.follow(part, &files);
         }
-        let Attempt { outcome, mut files } = load(&self.path, Some(&self.current));
-        let (loaded, faults) = match outcome {
-            Ok(loaded) => (loaded, Vec::new()),
-            Err(faults) => {
-                let (loaded, urgent_files) = load_urgent_files(&self.path, &self.current);
-                files.extend(urgent_files);
-                (loaded, faults)
+        state.files = files.into();
+        if !state.has_a_thread && !state.files.is_empty() {
+            let shared = Arc::clone(self);
+            let thread = std::thread::Builder::new().name("reload".into());
+            thread.spawn(move || shared.keep_current(part))?;
+            state.has_a_thread = true;
+        }
+        Ok(())
+    }
+
+    fn keep_current(self: Arc<Self>, part: Part) {
+        let (mut events, mut changed_at) = (0, None);
+        loop {
+            events = self.watch.wait(events, POLL);
+            let files = Arc::clone(&self.running.lock().parts[part as usize].files);
+            let is_forced = self.is_forced[part as usize].swap(false, Relaxed);
+            if !is_forced && !files.iter().any(SeenFile::needs_reading) {
+                changed_at = None;
+                // Something else in a watched folder is busy, such as a log.
+                std::thread::sleep(SETTLE);
+            } else if self.reload(part, &files, is_forced, *changed_at.get_or_insert_with(Instant::now)) {
+                changed_at = None;
+            } else {
+                self.is_forced[part as usize].fetch_or(is_forced, Relaxed);
             }
+        }
+    }
+
+    /// Returns false if a file was still changing. It is then tried again at the next event or poll.
+    fn reload(self: &Arc<Self>, part: Part, earlier: &[SeenFile], is_forced: bool, changed_at: Instant) -> bool {
+        let Some(settled) = Settled::wait_for(earlier, changed_at, || self.watch.has_open_writer(part)) else {
+            return false;
         };
-        if files
-            .iter()
-            .any(|file| settled.get(&file.path).is_some_and(|stamp| *stamp != file.stamp))
-        {
+        let current = Arc::clone(&self.running.lock().loaded);
+        let Attempt { outcome, files } = reload(&self.path, &current, part, &settled.captured);
+        if !settled.holds_for(&files) {
             return false;
         }
-        if is_forced || contents(&files) != contents(&self.files) {
-            self.accept(loaded, &faults);
+        if part == Part::Config {
+            // This can take long, so it is done before the other parts are locked out.
+            self.watch.follow(part, &files);
         }
-        self.files = files;
-        self.follow_files();
+        let mut running = self.running.lock();
+        if !running.loaded.has_the_source_of(&current, part) {
+            return true;
+        }
+        let is_news = (is_forced && part == Part::Config) || contents(&files) != contents(earlier);
+        let mut to_follow = vec![(part, files.clone())];
+        match outcome {
+            Ok(loaded) if is_news => {
+                if part == Part::Config {
+                    let is_read = |own: &Part| *own == part || !loaded.has_the_source_of(&current, *own);
+                    to_follow = Vec::from_iter(Part::ALL.into_iter().filter(is_read).map(|own| (own, of_part(&files, own))));
+                }
+                to_follow.iter().for_each(|(own, _)| running.parts[*own as usize].is_faulty = false);
+                self.accept(&mut running, part, loaded);
+            }
+            Err(faults) if is_news => running.refuse(part, &faults),
+            _ => {}
+        }
+        for (part, files) in to_follow {
+            if let Err(error) = self.follow(&mut running, part, files) {
+                tracing::error!(cause = %error, "cannot start a thread");
+            }
+        }
         true
     }
 
-    fn accept(&mut self, loaded: Loaded, faults: &[Fault]) {
+    fn accept(&self, running: &mut Running, part: Part, mut loaded: Loaded) {
+        let warnings = std::mem::take(&mut loaded.warnings);
+        if part == Part::Config {
+            // Another thread may have loaded a newer version of its part since this load began.
+            for other in Part::ALL {
+                if loaded.has_the_source_of(&running.loaded, other) {
+                    loaded.take_part(&running.loaded, other);
+                }
+            }
+        } else {
+            let fresh = std::mem::replace(&mut loaded, Loaded::clone(&running.loaded));
+            loaded.take_part(&fresh, part);
+        }
         (self.install)(Arc::clone(&loaded.snapshot));
-        let earlier = std::mem::replace(&mut self.current, loaded);
-        let is_new = |warning: &&Fault| !earlier.warnings.iter().any(|old| old.cause == warning.cause);
-        self.current
-            .warnings
-            .iter()
-            .filter(is_new)
-            .for_each(Fault::log_as_warning);
+        let warned = &mut running.parts[part as usize].warned;
+        let is_new = |warning: &&Fault| !warned.contains(&warning.cause);
+        warnings.iter().filter(is_new).for_each(Fault::log_as_warning);
+        *warned = warnings.into_iter().map(|warning| warning.cause).collect();
+        tracing::info!(routes = loaded.snapshot.config.routes.len(), "config reloaded");
+        running.loaded = loaded.into();
+        running.count(true);
+    }
+}
+
+impl Running {
+    fn refuse(&mut self, part: Part, faults: &[Fault]) {
         for fault in faults {
             tracing::error!(
                 place = fault.place(),
@@ -132,16 +198,19 @@ impl<F: Fn(Arc<Snapshot>)> Reloading<F> {
                 "config not reloaded; the last good one serves"
             );
         }
-        if faults.is_empty() {
-            tracing::info!(routes = self.current.snapshot.config.routes.len(), "config reloaded");
-        }
-        metrics().config_valid.set(faults.is_empty().into());
-        metrics().reloads.count(faults.is_empty());
+        self.parts[part as usize].is_faulty = true;
+        self.count(false);
     }
 
-    fn follow_files(&mut self) {
-        self.watch.follow(self.files.iter().map(|file| file.path.as_path()));
+    fn count(&self, is_sound: bool) {
+        let is_valid = self.parts.iter().all(|part| !part.is_faulty);
+        metrics().config_valid.set(is_valid.into());
+        metrics().reloads.count(is_sound);
     }
+}
+
+fn of_part(files: &[SeenFile], part: Part) -> Vec<SeenFile> {
+    files.iter().filter(|file| file.part == part).cloned().collect()
 }
 
 fn contents(files: &[SeenFile]) -> BTreeMap<&PathBuf, Option<Digest>> {

@@ -3,52 +3,74 @@
 use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::mpsc::SyncSender;
 use std::time::{Duration, Instant};
 
 use notify::event::{AccessKind, AccessMode, ModifyKind};
 use notify::{Event, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
+
+use crate::config::read::source::{ByPart, Part, SeenFile};
 
 /// A reload waits at most this long for a writer to close its file, so that a revocation is not held back for ever.
 const LONGEST_OPEN_PAUSE: Duration = Duration::from_secs(30);
 
 /// Watches the files' folders, not the files, since editors replace a file and Kubernetes swaps a link beside it.
 pub(super) struct FolderWatch {
-    /// The watcher is `None` where the system gives no file events. Changes are then found only by polling.
-    watcher: Option<RecommendedWatcher>,
-    folders: HashSet<PathBuf>,
-    writes: Arc<Writes>,
+    /// It is `None` where the system gives no file events. Changes are then found only by polling.
+    folders: Option<Mutex<Folders>>,
+    events: Arc<Events>,
 }
 
-/// For each watched file, the time of its first write since it was last closed, or `None` if there has been none.
+struct Folders {
+    watcher: RecommendedWatcher,
+    watched: ByPart<HashSet<PathBuf>>,
+}
+
 #[derive(Default)]
-struct Writes(Mutex<HashMap<PathBuf, Option<Instant>>>);
+struct Events {
+    /// For each watched file, the time of its first write since it was last closed, or `None` if there has been none.
+    writes: Mutex<ByPart<HashMap<PathBuf, Option<Instant>>>>,
+    count: Mutex<u64>,
+    has_grown: Condvar,
+}
 
 impl FolderWatch {
-    pub(super) fn new(wake: SyncSender<()>) -> Self {
-        let writes = Arc::new(Writes::default());
-        let seen = Arc::clone(&writes);
+    pub(super) fn new() -> Self {
+        let events = Arc::new(Events::default());
+        let seen = Arc::clone(&events);
         let on_event = move |event: notify::Result<Event>| {
             event.iter().for_each(|event| seen.note(event));
-            // A full channel means that a wake-up is already waiting.
-            let _ = wake.try_send(());
+            seen.wake();
         };
         let config = notify::Config::default().with_event_kinds(EventKindMask::CORE | EventKindMask::ACCESS_CLOSE);
         let watcher = RecommendedWatcher::new(on_event, config);
         let watcher = watcher
             .inspect_err(|error| tracing::warn!(cause = %error, "no file events, so files are only polled"))
             .ok();
-        Self {
+        let folders = |watcher| Folders {
             watcher,
-            folders: HashSet::new(),
-            writes,
+            watched: Default::default(),
+        };
+        Self {
+            folders: watcher.map(folders).map(Mutex::new),
+            events,
         }
     }
 
-    pub(super) fn follow<'a>(&mut self, files: impl Iterator<Item = &'a Path>) {
+    /// Waits until there have been more events than `seen`, and returns their number.
+    pub(super) fn wait(&self, seen: u64, patience: Duration) -> u64 {
+        let mut count = self.events.count.lock();
+        self.events.has_grown.wait_while_for(&mut count, |count| *count == seen, patience);
+        *count
+    }
+
+    pub(super) fn wake(&self) {
+        self.events.wake();
+    }
+
+    pub(super) fn follow(&self, part: Part, files: &[SeenFile]) {
         let (mut folders, mut targets) = (HashSet::new(), Vec::new());
-        for file in files {
+        for SeenFile { path: file, .. } in files {
             let target = file.canonicalize().ok();
             folders.extend(
                 std::path::absolute(file)
@@ -59,35 +81,43 @@ impl FolderWatch {
             targets.extend(target);
         }
         {
-            let mut writes = self.writes.0.lock();
+            let writes = &mut self.events.writes.lock()[part as usize];
             *writes = targets
                 .into_iter()
                 .map(|file| (file.clone(), writes.get(&file).copied().flatten()))
                 .collect();
         }
-        if let Some(watcher) = &mut self.watcher {
-            // A folder may have vanished meanwhile. Polling covers whatever cannot be watched.
-            self.folders
-                .difference(&folders)
-                .for_each(|gone| drop(watcher.unwatch(gone)));
-            folders.retain(|folder| {
-                self.folders.contains(folder) || watcher.watch(folder, RecursiveMode::NonRecursive).is_ok()
-            });
-            self.folders = folders;
+        if let Some(own) = &self.folders {
+            own.lock().replace(part, folders);
         }
     }
 
-    pub(super) fn has_open_writer(&self) -> bool {
-        self.writes
-            .0
-            .lock()
-            .values()
-            .flatten()
-            .any(|written| written.elapsed() < LONGEST_OPEN_PAUSE)
+    pub(super) fn has_open_writer(&self, part: Part) -> bool {
+        let writes = &self.events.writes.lock()[part as usize];
+        writes.values().flatten().any(|written| written.elapsed() < LONGEST_OPEN_PAUSE)
     }
 }
 
-impl Writes {
+impl Folders {
+    /// A folder may have vanished meanwhile. Polling covers whatever cannot be watched.
+    fn replace(&mut self, part: Part, mut folders: HashSet<PathBuf>) {
+        let Self { watcher, watched } = self;
+        let is_watched = |watched: &ByPart<HashSet<_>>, folder: &PathBuf| watched.iter().any(|own| own.contains(folder));
+        folders.retain(|folder| is_watched(watched, folder) || watcher.watch(folder, RecursiveMode::NonRecursive).is_ok());
+        for folder in std::mem::replace(&mut watched[part as usize], folders) {
+            if !is_watched(watched, &folder) {
+                let _ = watcher.unwatch(&folder);
+            }
+        }
+    }
+}
+
+impl Events {
+    fn wake(&self) {
+        *self.count.lock() += 1;
+        self.has_grown.notify_all();
+    }
+
     fn note(&self, event: &Event) {
         let written = match event.kind {
             // Only Linux reports the close that would end the wait.
@@ -97,10 +127,11 @@ impl Writes {
             | EventKind::Remove(_) => None,
             _ => return,
         };
-        let mut writes = self.0.lock();
-        for path in &event.paths {
-            if let Some(last) = writes.get_mut(path) {
-                *last = written.map(|now| last.unwrap_or(now));
+        for writes in self.writes.lock().iter_mut() {
+            for path in &event.paths {
+                if let Some(last) = writes.get_mut(path) {
+                    *last = written.map(|now| last.unwrap_or(now));
+                }
             }
         }
     }

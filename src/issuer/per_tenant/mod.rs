@@ -32,8 +32,8 @@ pub(crate) struct TenantKeys {
 }
 
 impl TenantKeys {
-    pub(crate) fn new(source: TenantSource, schedule: Schedule, tenants: &[String], earlier: &[&Self]) -> Self {
-        let same = earlier.iter().find(|other| other.store.settings == source);
+    pub(crate) fn new(source: TenantSource, schedule: Schedule, tenants: &[String], earlier: Option<&Self>) -> Self {
+        let same = earlier.filter(|other| other.store.settings == source);
         Self {
             store: same.map_or_else(|| Arc::new(Store::new(source)), |other| Arc::clone(&other.store)),
             schedule,

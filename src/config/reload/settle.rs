@@ -1,0 +1,51 @@
+//! Waits for files to be whole, but not for ever: a stream of changes must not keep every version out.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use crate::config::compile::TABLE_FILE;
+use crate::config::read::source::{Captured, SeenFile, Stamp, capture};
+
+/// Files must rest this long before they are read, so that related writes load together.
+pub(super) const SETTLE: Duration = Duration::from_millis(50);
+/// Files that have not rested after this long are captured one by one, each between two of its writes.
+const LONGEST_SETTLE: Duration = Duration::from_millis(400);
+/// The milliseconds for which a captured file must go unwritten, in one attempt after another.
+const PAUSES: [u64; 12] = [10, 10, 10, 10, 5, 5, 5, 5, 2, 2, 2, 2];
+
+pub(super) struct Settled<'a> {
+    stamps: HashMap<&'a Path, Option<Stamp>>,
+    pub(super) captured: Captured,
+}
+
+impl<'a> Settled<'a> {
+    /// Returns `None` while a file is being written. `changed_at` is when the change was first seen.
+    pub(super) fn wait_for(files: &'a [SeenFile], changed_at: Instant, has_open_writer: impl Fn() -> bool) -> Option<Self> {
+        let stamps: HashMap<_, _> = files.iter().map(|file| (&*file.path, Stamp::of(&file.path))).collect();
+        let mut captured = Captured::new();
+        if changed_at.elapsed() < LONGEST_SETTLE {
+            std::thread::sleep(SETTLE);
+            let has_rested = stamps.iter().all(|(path, stamp)| *stamp == Stamp::of(path));
+            return (has_rested && !has_open_writer()).then_some(Self { stamps, captured });
+        }
+        for file in files.iter().filter(|file| file.needs_reading()) {
+            let attempt = |pause| match capture(&file.path, TABLE_FILE, Duration::from_millis(pause)) {
+                Ok(whole) => whole.filter(|_| !has_open_writer()).map(Some),
+                // The load reports a file that cannot be read.
+                Err(_) => Some(None),
+            };
+            if !captured.contains_key(&file.path) {
+                let whole = PAUSES.into_iter().find_map(attempt)?;
+                captured.extend(whole.map(|whole| (file.path.clone(), whole)));
+            }
+        }
+        Some(Self { stamps, captured })
+    }
+
+    /// Whether a load that read `files` got the versions that had settled.
+    pub(super) fn holds_for(&self, files: &[SeenFile]) -> bool {
+        let is_settled = |file: &SeenFile| self.stamps.get(&*file.path).is_none_or(|stamp| *stamp == file.stamp);
+        files.iter().all(|file| self.captured.contains_key(&file.path) || is_settled(file))
+    }
+}
