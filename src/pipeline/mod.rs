@@ -12,6 +12,7 @@ use http::request::Parts;
 use http::{HeaderMap, Response};
 
 pub(crate) use context::{Pipeline, Services};
+pub(crate) use record::NO_ROUTE;
 pub(crate) use routed::Stopped;
 
 use self::record::Recorder;

@@ -19,7 +19,7 @@ use crate::telemetry::{RouteMetrics, metrics};
 use crate::text::new_request_id;
 
 /// The `route` label of requests that have none.
-pub(super) const NO_ROUTE: &str = "none";
+pub(crate) const NO_ROUTE: &str = "none";
 /// The status under which nginx, too, counts a client that left before its answer.
 const CLIENT_LEFT: u16 = 499;
 

@@ -8,7 +8,6 @@ use http::{HeaderValue, Request, Response, StatusCode, header};
 
 use super::gateway::Gateway;
 use super::gauges::render_metrics;
-use crate::issuer::Issuer;
 use crate::net::runtime::spawn_runtime;
 use crate::net::simple_server::{self, reply};
 
@@ -35,7 +34,7 @@ fn answer(gateway: &Gateway, request: &Request<Bytes>) -> Response<Bytes> {
         ),
         "/healthz" => text(StatusCode::OK, "ok"),
         "/readyz" if gateway.is_draining() => text(StatusCode::SERVICE_UNAVAILABLE, "draining"),
-        "/readyz" => match awaited_issuer(&gateway.snapshot().config.trust.issuers) {
+        "/readyz" => match gateway.readiness.awaited_issuer(&gateway.snapshot()) {
             Some(issuer) => text(
                 StatusCode::SERVICE_UNAVAILABLE,
                 &format!("waiting for the keys of issuer {}", issuer.name),
@@ -60,15 +59,3 @@ fn answer(gateway: &Gateway, request: &Request<Bytes>) -> Response<Bytes> {
     }
 }
 
-/// Finds an issuer that readiness waits for. Once any has keys, one that is down does not hold up the others' callers.
-fn awaited_issuer(issuers: &[Arc<Issuer>]) -> Option<&Issuer> {
-    let has_keys = |issuer: &Issuer| {
-        issuer.tenant_keys().is_some() || issuer.introspector.is_some() || issuer.with_keys(|_| ()).is_some()
-    };
-    let any_has_keys = issuers.iter().any(|issuer| has_keys(issuer));
-    let is_excused = |issuer: &Issuer| any_has_keys && issuer.remote().is_some_and(|keys| keys.has_tried());
-    issuers
-        .iter()
-        .map(Arc::as_ref)
-        .find(|issuer| !has_keys(issuer) && !is_excused(issuer))
-}

@@ -8,6 +8,7 @@ use arc_swap::ArcSwap;
 use tokio::runtime::Handle;
 
 use super::connection_limit::ConnectionLimit;
+use super::readiness::Readiness;
 use crate::pipeline::Services;
 use crate::snapshot::Snapshot;
 use crate::telemetry::log;
@@ -16,6 +17,7 @@ pub(super) struct Gateway {
     snapshot: ArcSwap<Snapshot>,
     pub(super) services: Services,
     pub(super) connections: Arc<ConnectionLimit>,
+    pub(super) readiness: Readiness,
     draining: AtomicBool,
     background: Handle,
     /// The settings that a reload cannot change, as they were at the start.
@@ -40,6 +42,7 @@ impl Gateway {
                 snapshot.config.limits.connections,
                 snapshot.config.listener.workers,
             )),
+            readiness: Readiness::default(),
             draining: false.into(),
             background,
             fixed: fixed_settings(&snapshot),
@@ -61,6 +64,8 @@ impl Gateway {
                 tracing::warn!(key, running, configured, "this change needs a restart");
             }
         }
+        // The replica may be ready now, though nobody has asked yet.
+        self.readiness.awaited_issuer(&self.snapshot());
         self.snapshot.store(snapshot);
     }
 

@@ -2,10 +2,15 @@
 
 use super::gateway::Gateway;
 use crate::issuer::Issuer;
+use crate::pipeline::NO_ROUTE;
 use crate::telemetry::metrics;
 
 pub(super) fn render_metrics(gateway: &Gateway) -> String {
     let (metrics, snapshot) = (metrics(), gateway.snapshot());
+    let config = &snapshot.config;
+    let routes = config.routes.iter().map(|route| route.name.as_str()).chain([NO_ROUTE]);
+    let issuers = config.trust.issuers.iter().map(|issuer| issuer.name.as_str());
+    metrics.keep_only(&routes.collect(), &issuers.collect());
     metrics.keys.reset();
     for gauges in [
         &metrics.tenant_key_sets,

@@ -13,6 +13,7 @@ mod head_budget;
 mod http1;
 mod http2;
 mod keep_alive;
+mod readiness;
 mod request;
 mod signals;
 mod timeouts;

@@ -5,10 +5,12 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use http::Response;
+use http::header::DATE;
 use http::request::Parts;
 
 use super::client_connection::ClientConnection;
 use super::keep_alive::KeepAlive;
+use super::workarounds::date;
 use crate::error::{Code, Refusal};
 use crate::exchange::{Arriving, Exchange, Upload, lack_of_room};
 use crate::ext_authz;
@@ -47,6 +49,7 @@ pub(super) async fn handle(
     }
 
     exchange.note_answered();
+    response.headers_mut().entry(DATE).or_insert_with(date::now);
     let is_last = client.is_over_limit || client.gateway.is_draining() || exchange.has_huge_head();
     keep_alive.mark(&mut response, is_refused, is_last);
     response

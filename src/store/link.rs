@@ -1,17 +1,16 @@
 //! The one connection to the store. It reconnects in the background, so that no request waits for that.
 
 use std::pin::{Pin, pin};
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
+use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, RedisConnectionInfo};
 use tokio::net::TcpStream;
 use tokio::sync::SetOnce;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_rustls::TlsConnector;
 
 use super::{Script, StoreSettings};
@@ -20,6 +19,9 @@ use crate::net::tls;
 
 /// This many failures in a row close the connection, which also frees the calls that a hung store would pile up.
 const MOST_FAILURES: usize = 3;
+/// Timeouts must also have gone on for this long, since one short pause makes many calls time out together.
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+pub(super) const TIMED_OUT: &str = "it did not answer within store.timeout";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const BETWEEN_ATTEMPTS: Duration = Duration::from_millis(250);
 const BETWEEN_PROBES: Duration = Duration::from_secs(1);
@@ -38,7 +40,8 @@ pub(super) struct Slot {
 
 pub(super) struct Link {
     connection: MultiplexedConnection,
-    failures: AtomicUsize,
+    /// The number of failures in a row, and the time of the first.
+    failures: Mutex<Option<(usize, Instant)>>,
     /// Set to the cause once the connection has been given up.
     broken: SetOnce<String>,
 }
@@ -51,21 +54,24 @@ impl Link {
     }
 
     pub(super) fn note<T>(&self, outcome: Result<T, String>) -> Option<T> {
-        match &outcome {
-            Ok(_) => self.failures.store(0, Relaxed),
-            Err(cause) if self.failures.fetch_add(1, Relaxed) + 1 == MOST_FAILURES => {
-                drop(self.broken.set(cause.clone()))
-            }
-            Err(_) => {}
+        let mut failures = self.failures.lock();
+        let Err(cause) = &outcome else {
+            *failures = None;
+            return outcome.ok();
+        };
+        let (count, since) = failures.get_or_insert_with(|| (0, Instant::now()));
+        *count += 1;
+        if *count >= MOST_FAILURES && (cause != TIMED_OUT || since.elapsed() >= LONGEST_PAUSE) {
+            let _ = self.broken.set(cause.clone());
         }
-        outcome.ok()
+        None
     }
 
     async fn probe(&self, patience: Duration) -> Result<(), String> {
         let keys = ["tenantgate:probe".to_owned()];
         match timeout(patience, PROBE.run(self.connection(), &keys, &[])).await {
             Ok(outcome) => outcome.map_err(|error| error.to_string()),
-            Err(_) => Err("it did not answer within store.timeout".into()),
+            Err(_) => Err(TIMED_OUT.into()),
         }
     }
 }
@@ -89,7 +95,7 @@ pub(super) async fn keep_connected(slot: Weak<Slot>, settings: StoreSettings) {
                 host = settings.host,
                 port = settings.port,
                 cause,
-                "the store is down; this replica limits by itself"
+                "the store is down; this replica limits by itself, and refuses any DPoP proof with 503"
             );
         }
         last_cause = Some(cause);
@@ -149,7 +155,7 @@ async fn connect(settings: &StoreSettings) -> Result<(Arc<Link>, Driver), Box<dy
     let (connection, driver) = MultiplexedConnection::new_with_config(&login, stream, config).await?;
     let link = Link {
         connection,
-        failures: 0.into(),
+        failures: Mutex::default(),
         broken: SetOnce::new(),
     };
     Ok((Arc::new(link), Box::pin(driver)))

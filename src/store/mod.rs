@@ -10,7 +10,7 @@ use std::time::Duration;
 use redis::aio::MultiplexedConnection;
 use redis::{Cmd, FromRedisValue, RedisResult};
 
-use self::link::Slot;
+use self::link::{Slot, TIMED_OUT};
 pub(crate) use self::script::Script;
 pub(crate) use self::settings::StoreSettings;
 use crate::jose::base64url;
@@ -81,7 +81,7 @@ impl Store {
         let (result, outcome) = match tokio::time::timeout_at(deadline, send(link.connection())).await {
             Ok(Ok(answer)) => (StoreCall::Ok, Ok(answer)),
             Ok(Err(error)) => (StoreCall::Error, Err(error.to_string())),
-            Err(_) => (StoreCall::Timeout, Err("it did not answer within store.timeout".into())),
+            Err(_) => (StoreCall::Timeout, Err(TIMED_OUT.into())),
         };
         metrics().count_store_call(result);
         link.note(outcome)

@@ -1,10 +1,11 @@
 //! Prometheus metrics. No label takes a value from a request.
 
+use std::collections::{HashMap, HashSet};
 use std::sync::LazyLock;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use prometheus::core::Collector;
+use prometheus::core::{Collector, MetricVec, MetricVecBuilder};
 use prometheus::{
     GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
     TextEncoder,
@@ -232,7 +233,7 @@ impl Metrics {
             )?,
             store_up: gauges(
                 "store_up",
-                "0 while the store is down and this replica limits by itself.",
+                "0 while the store is down: this replica then limits by itself, and refuses DPoP proofs.",
                 &[],
             )?,
             store_calls: ["ok", "error", "timeout", "down"].map(|result| store_calls.with_label_values(&[result])),
@@ -280,10 +281,29 @@ impl Metrics {
         self.introspections.with_label_values(&[issuer, result]).inc();
     }
 
+    /// Drops the series of routes and issuers that a reload has removed.
+    pub(crate) fn keep_only(&self, routes: &HashSet<&str>, issuers: &HashSet<&str>) {
+        for counters in [&self.requests, &self.reported_errors, &self.provider_responses] {
+            keep_series(counters, "route", routes);
+        }
+        keep_series(&self.durations, "route", routes);
+        keep_series(&self.key_fetches, "issuer", issuers);
+        keep_series(&self.introspections, "issuer", issuers);
+    }
+
     pub(crate) fn render(&self) -> String {
         TextEncoder::new()
             .encode_to_string(&self.registry.gather())
             .unwrap_or_default()
+    }
+}
+
+fn keep_series<T: MetricVecBuilder>(all: &MetricVec<T>, label: &str, wanted: &HashSet<&str>) {
+    for series in all.collect().iter().flat_map(|family| family.get_metric()) {
+        let labels: HashMap<_, _> = series.get_label().iter().map(|pair| (pair.name(), pair.value())).collect();
+        if labels.get(label).is_some_and(|value| !wanted.contains(value)) {
+            let _ = all.remove(&labels);
+        }
     }
 }
 

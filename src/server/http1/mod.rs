@@ -33,6 +33,7 @@ pub(super) async fn serve(downstream: Downstream, timeouts: &mut Timeouts) -> Op
     let mut connection = Builder::new()
         .max_buf_size(client.largest_head())
         .header_read_timeout(None)
+        .auto_date_header(false)
         .serve_connection(
             TokioIo::new(Http1Socket::new(downstream)),
             service_fn(|request| begin(&client, request)),

@@ -64,9 +64,8 @@ async fn send(
     if let Some(length) = length {
         head.headers.entry(CONTENT_LENGTH).or_insert_with(|| length.into());
     }
-    let date = head.headers.entry(DATE).or_insert_with(date::now);
     // The request must stay in flight until its head is written. If a body follows, its pieces ensure that.
-    if length.is_none() {
+    if let Some(date) = head.headers.get_mut(DATE).filter(|_| length.is_none()) {
         date::tie(date, exchange);
     }
     let has_body = !body.is_end_stream();

@@ -1,4 +1,4 @@
-//! The `Date` header, which hyper adds in HTTP/1.1 and h2 does not.
+//! The `Date` header, which h2 does not add. hyper's stays ahead after the clock has been set back.
 
 use std::cell::RefCell;
 use std::sync::Arc;
