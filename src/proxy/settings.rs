@@ -20,6 +20,7 @@ pub(crate) struct UpstreamSettings {
     pub(crate) client_certificate: Option<ClientCertificate>,
     pub(crate) receive_buffer: Option<usize>,
     pub(crate) health: Option<HealthCheck>,
+    pub(crate) ejects_outliers: bool,
     pub(crate) is_http2: bool,
     pub(crate) timeout: Duration,
     pub(crate) preserve_host: bool,

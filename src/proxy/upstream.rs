@@ -105,7 +105,15 @@ impl Upstream {
         if let Some(span) = span {
             sending.end_span(span, head, &outcome);
         }
-        let (mut response, mut lease) = outcome.map_err(|refusal| exchange.client_fault().unwrap_or(refusal))?;
+        let outcome = outcome.map_err(|refusal| exchange.client_fault().unwrap_or(refusal));
+        match &outcome {
+            Ok((response, _)) => sending.choice.note_answer(response.status().is_server_error()),
+            Err(refusal) if matches!(refusal.code, Code::UpstreamTimeout | Code::UpstreamUnavailable) => {
+                sending.choice.note_answer(true);
+            }
+            Err(_) => {}
+        }
+        let (mut response, mut lease) = outcome?;
         if exchange.has_huge_head() {
             lease.forbid_reuse();
         }

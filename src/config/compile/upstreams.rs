@@ -86,6 +86,7 @@ fn settings(
         client_certificate: client_certificate.map(|(own, _)| ClientCertificate(own.into())),
         receive_buffer: limits.receive_buffer,
         health: entry.health.and_then(|entry| health(loader, &at.join("health"), entry)),
+        ejects_outliers: entry.outliers.is_none_or(|switch| switch.0),
         is_http2: entry.protocol == Protocol::Http2,
         timeout: loader.nonzero_time(&at.join("timeout"), entry.timeout, TIMEOUT),
         preserve_host: entry.preserve_host.unwrap_or(true),

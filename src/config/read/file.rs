@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::value::{Address, Cel, ClaimValue, List, Map, Network, Number, PerTime, Size, Text, Time};
+use super::value::{Address, Cel, ClaimValue, List, Map, Network, Number, PerTime, Size, Switch, Text, Time};
 use crate::auth::{BindingMode, Mode};
 use crate::dialect::Dialect;
 use crate::jose::Algorithm;
@@ -159,7 +159,7 @@ sections! {
         pub(crate) streams: Option<Number<usize>>,
         /// What an HTTP/2 client is told that it may have in flight. Default 200.
         pub(crate) streams_per_connection: Option<Number<usize>>,
-        /// How far an HTTP/2 upload may run ahead of its backend. Default 64KiB.
+        /// How far an HTTP/2 upload may run ahead of its backend. Default: 64KiB at first, and more while it moves fast.
         pub(crate) upload_window: Option<Size>,
         /// All the request heads that are still arriving, beyond 16KiB of each. Default 32MiB.
         pub(crate) unfinished_heads: Option<Size>,
@@ -256,6 +256,8 @@ sections! {
         pub(crate) url: List,
         /// Without it, an address that fails to connect rests until it connects again.
         pub(crate) health: Option<Health>,
+        /// Whether an address leaves for a while after five 5xx answers or timeouts in a row. Default on.
+        pub(crate) outliers: Option<Switch>,
         /// For a backend that asks for one.
         pub(crate) client_certificate: Option<KeyPair>,
         #[serde(default)]

@@ -162,6 +162,34 @@ impl<T: JsonSchema> JsonSchema for Number<T> {
     }
 }
 
+/// `on` or `off`. Tools that read YAML 1.1, such as Helm, turn those into `true` and `false`, so these count too.
+pub(crate) struct Switch(pub(crate) bool);
+
+impl<'de> Deserialize<'de> for Switch {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let value = serde_json::Value::deserialize(deserializer)?;
+        match (value.as_bool(), value.as_str()) {
+            (Some(is_on), _) => Ok(Self(is_on)),
+            (_, Some(word @ ("on" | "off"))) => Ok(Self(word == "on")),
+            _ => Err(D::Error::custom("this must be on or off")),
+        }
+    }
+}
+
+impl JsonSchema for Switch {
+    fn inline_schema() -> bool {
+        true
+    }
+
+    fn schema_name() -> Cow<'static, str> {
+        "Switch".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({"enum": ["on", "off", true, false]})
+    }
+}
+
 /// A list, or one value standing for a list of one.
 #[derive(Clone)]
 pub(crate) struct List<T = Text>(pub(crate) Vec<T>);

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use http::HeaderValue;
 
+use super::outlier::Record;
 use crate::proxy::dial::Dialer;
 use crate::proxy::pool::Pool;
 
@@ -19,6 +20,7 @@ pub(in crate::proxy) struct Member {
     /// The number of requests that are waiting for a response head from this address.
     pub(super) waiting: AtomicUsize,
     is_healthy: AtomicBool,
+    pub(super) record: Record,
 }
 
 impl Member {
@@ -31,6 +33,7 @@ impl Member {
             dialer,
             waiting: 0.into(),
             is_healthy: is_healthy.into(),
+            record: Record::default(),
         }
     }
 
@@ -40,6 +43,10 @@ impl Member {
 
     pub(super) fn is_healthy(&self) -> bool {
         self.is_healthy.load(Relaxed)
+    }
+
+    pub(super) fn takes_requests(&self) -> bool {
+        self.is_healthy() && !self.record.is_away()
     }
 
     /// Records whether the address is healthy, and logs it if that has changed.

@@ -24,6 +24,8 @@ pub(in crate::proxy) struct Members {
     /// When the last DNS look-up began. The lock is held during a look-up, so that a burst of requests shares one.
     looked_up: tokio::sync::Mutex<Option<Instant>>,
     lookup_fault: Mutex<Option<String>>,
+    /// It is held while an address leaves, so that two cannot each take the last place.
+    pub(super) ejecting: Mutex<()>,
     /// The addresses that were unhealthy before a reload changed the upstream. Each is removed when it is next seen.
     were_unhealthy: Mutex<Vec<Destination>>,
 }
@@ -39,6 +41,7 @@ impl Members {
             current: ArcSwap::default(),
             looked_up: Default::default(),
             lookup_fault: Mutex::default(),
+            ejecting: Mutex::default(),
             were_unhealthy: Mutex::new(earlier.map(Self::unhealthy).unwrap_or_default()),
         };
         for (place, server) in members.settings.servers.iter().enumerate() {
@@ -62,7 +65,7 @@ impl Members {
             .any(|server| literal(&server.address).is_err())
     }
 
-    /// Looks up every name, unless that began within `fresh`. A name that fails keeps the addresses that it had.
+    /// Looks up every name, unless that began within `fresh`. Only a resolver's failure keeps a name's addresses.
     pub(super) async fn look_up(&self, fresh: Duration) {
         let asked = Instant::now();
         let mut looked_up = self.looked_up.lock().await;
@@ -73,17 +76,20 @@ impl Members {
         let look_up_one = async |(place, address): (usize, &Address)| {
             let name = literal(address).err()?;
             let fault = resolve(name).await.map(|found| self.replace(place, found)).err()?;
-            Some(format!("cannot look up {}: {fault}", name.0))
+            if is_gone(&fault) {
+                self.replace(place, Vec::new());
+                return Some((format!("{} has no address", name.0), "a name has lost its addresses"));
+            }
+            Some((
+                format!("cannot look up {}: {fault}", name.0),
+                "a name keeps its last addresses",
+            ))
         };
         let addresses = self.settings.servers.iter().map(|server| &server.address);
         let lookups: Vec<_> = addresses.enumerate().map(look_up_one).collect();
-        let fault = join_all(lookups).await.into_iter().flatten().next();
-        if std::mem::replace(&mut *self.lookup_fault.lock(), fault.clone()) != fault && fault.is_some() {
-            tracing::warn!(
-                upstream = self.settings.name,
-                cause = fault,
-                "a name keeps its last addresses"
-            );
+        let (cause, message) = join_all(lookups).await.into_iter().flatten().next().unzip();
+        if std::mem::replace(&mut *self.lookup_fault.lock(), cause.clone()) != cause && cause.is_some() {
+            tracing::warn!(message, upstream = self.settings.name, cause);
         }
         *looked_up = Some(began);
     }
@@ -146,8 +152,19 @@ async fn resolve(name: (&str, u16)) -> io::Result<Vec<Destination>> {
         .collect();
     found.sort_unstable();
     found.dedup();
-    if found.is_empty() {
-        return Err(io::Error::other("the name has no address"));
-    }
     Ok(found.into_iter().take(MOST_FOR_A_NAME).map(Destination::Tcp).collect())
+}
+
+/// Whether the resolver answered that the name has no address. The standard library keeps only the text of that error.
+fn is_gone(error: &io::Error) -> bool {
+    // These are EAI_NONAME and EAI_NODATA, in the words of glibc, musl and the BSDs.
+    const ANSWERS: [&str; 5] = [
+        "Name or service not known",
+        "No address associated with",
+        "Name does not resolve",
+        "Name has no usable address",
+        "nor servname provided, or not known",
+    ];
+    let text = error.to_string();
+    ANSWERS.iter().any(|answer| text.contains(answer))
 }

@@ -3,6 +3,7 @@
 mod health;
 mod member;
 mod members;
+mod outlier;
 
 use std::borrow::Cow;
 use std::io;
@@ -58,7 +59,7 @@ impl Balancer {
     /// Returns the number of healthy addresses, and the number of all addresses.
     pub(super) fn count_addresses(&self) -> (usize, usize) {
         let all = self.members.current.load();
-        (all.iter().filter(|member| member.is_healthy()).count(), all.len())
+        (all.iter().filter(|member| member.takes_requests()).count(), all.len())
     }
 
     pub(super) async fn choose(&self, worker: usize) -> Result<Choice<'_>, Refusal> {
@@ -92,16 +93,33 @@ impl Members {
             all.iter()
                 .filter(|member| !tried.iter().any(|other| Arc::ptr_eq(member, other)))
         };
-        let mut candidates: Vec<_> = untried().filter(|member| member.is_healthy()).collect();
+        let mut candidates: Vec<_> = untried().filter(|member| member.takes_requests()).collect();
+        if candidates.is_empty() {
+            candidates.extend(untried().filter(|member| member.is_healthy()));
+        }
         if candidates.is_empty() {
             candidates.extend(untried());
         }
-        let draw = |_| Some(candidates.swap_remove(fastrand::choice(0..candidates.len())?));
-        let picked = (0..2)
-            .filter_map(draw)
-            .min_by_key(|member| member.waiting.load(Relaxed))?;
+        let mut draw = || Some(candidates.swap_remove(fastrand::choice(0..candidates.len())?));
+        let first = draw()?;
+        // An address that fails quickly is never busy, so that is no reason to prefer it.
+        let is_better = |other: &&Arc<Member>| {
+            other.waiting.load(Relaxed) < first.waiting.load(Relaxed) && !other.record.has_failed_lately()
+        };
+        let picked = draw().filter(is_better).unwrap_or(first);
         picked.waiting.fetch_add(1, Relaxed);
         Some(Arc::clone(picked))
+    }
+
+    /// Lets an address leave, unless more than half of them would then be away.
+    fn eject(&self, member: &Member) {
+        let (_alone, all) = (self.ejecting.lock(), self.current.load());
+        let away = all.iter().filter(|other| other.record.is_away()).count();
+        if !member.record.is_away() && (away + 1) * 2 <= all.len() {
+            let (upstream, address) = (&self.settings.name, &member.dialer.destination);
+            let seconds = member.record.leave().as_secs();
+            tracing::warn!(upstream, %address, seconds, "a backend leaves after five failures in a row");
+        }
     }
 
     async fn pick_after_lookup(&self, tried: &[Arc<Member>]) -> Option<Arc<Member>> {
@@ -131,6 +149,16 @@ impl<'a> Choice<'a> {
 
     pub(super) fn has_alternatives(&self) -> bool {
         matches!(self.member, Cow::Owned(_)) && self.members.current.load().len() > self.tried.len() + 1
+    }
+
+    /// Notes how the address answered. A failure is a 5xx, a timeout or a broken connection.
+    pub(super) fn note_answer(&self, has_failed: bool) {
+        if let Cow::Owned(member) = &self.member
+            && member.record.note(has_failed)
+            && self.settings().ejects_outliers
+        {
+            self.members.eject(member);
+        }
     }
 
     /// Moves to an address that this request has not tried, if there is one.
