@@ -217,13 +217,16 @@ async fn bodies_are_read_only_after_the_tokens_pass_and_within_the_limits() {
         .await;
 
     let (feeder, body) = fed_body();
-    feed(&feeder, " ".repeat(900)).await;
+    feed(&feeder, " ".repeat(1000)).await;
     let second = async {
         eventually("the first body is held", async || {
-            put(&gateway, "").json(" ".repeat(900)).send().await.status == 503
+            put(&gateway, "").json(" ".repeat(1000)).send().await.status == 503
         })
         .await;
-        put(&gateway, "").json(" ".repeat(900)).refused(503, "overloaded").await;
+        put(&gateway, "")
+            .json(" ".repeat(1000))
+            .refused(503, "overloaded")
+            .await;
         drop(feeder);
     };
     let first = put(&gateway, "").body(body).open();
@@ -232,5 +235,5 @@ async fn bodies_are_read_only_after_the_tokens_pass_and_within_the_limits() {
         second.await
     });
     assert_eq!(first.status(), 200);
-    put(&gateway, "").json(" ".repeat(900)).admitted().await;
+    put(&gateway, "").json(" ".repeat(1000)).admitted().await;
 }

@@ -172,18 +172,21 @@ async fn a_flood_of_invented_tokens_is_shed_while_a_known_one_is_asked_about_aga
     let (gateway, _endpoint) = start("cache: 1ms", "").await;
     let known = opaque(json!({}));
     gateway.with_token(&known).admitted().await;
-    let Connection::Http2(sender) = gateway.connect(true).await else {
-        unreachable!()
-    };
+    let mut senders = Vec::new();
+    while senders.len() < 5
+        && let Connection::Http2(sender) = gateway.connect(true).await
+    {
+        senders.push(sender);
+    }
     let mut numbers = 0..;
     eventually("calls are shed", async || {
-        let call = async |number| {
+        let call = async |number: usize| {
             gateway
                 .with_token(&format!("x{number}"))
-                .send_on(&mut Connection::Http2(sender.clone()))
+                .send_on(&mut Connection::Http2(senders[number % senders.len()].clone()))
                 .await
         };
-        join_all(numbers.by_ref().take(700).map(call))
+        join_all(numbers.by_ref().take(1000).map(call))
             .await
             .iter()
             .any(|reply| reply.status == 503)

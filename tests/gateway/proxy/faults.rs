@@ -282,7 +282,7 @@ async fn running_out_of_file_descriptors_is_survived_and_a_reload_that_it_spoilt
 async fn a_blocked_log_pipe_drops_lines_and_stalls_no_request() {
     let gateway = Gateway::start("").await;
     let (_blocked, mut connection) = (gateway.process.block_log(), gateway.connect(false).await);
-    for _ in 0..5000 {
+    for _ in 0..8000 {
         assert_eq!(gateway.get("/").send_on(&mut connection).await.status, 401);
     }
     assert!(gateway.metric("log_lines_dropped_total").await > 0.0);

@@ -1,5 +1,8 @@
 //! The limits that bound memory. `benches/run memory` measures what they add up to.
 
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+
 use crate::support::http2::{connect_http2, read_body, request};
 use crate::support::*;
 
@@ -60,7 +63,7 @@ async fn unfinished_http2_heads_share_that_budget() {
 }
 
 #[tokio::test]
-async fn one_connection_cannot_take_every_stream_and_a_first_request_always_has_room() {
+async fn one_connection_can_take_every_stream_until_another_needs_some() {
     let gateway = limited("streams: 20").await;
     gateway.backend.answer_later(async |seen| {
         if seen.target == "/held" {
@@ -70,19 +73,22 @@ async fn one_connection_cannot_take_every_stream_and_a_first_request_always_has_
     });
     let mut greedy = connect_http2(&gateway, 65_535).await;
     let mut send = || greedy.send_request(request("GET", "/held"), true).unwrap().0;
-    let held: Vec<_> = (0..18).map(|_| send()).collect();
+    let mut held: Vec<_> = (0..21).map(|_| send()).collect();
     let refused = soon(send()).await.unwrap();
     assert_eq!(refused.status(), 503);
     assert_has(
         String::from_utf8(read_body(refused.into_body()).await).unwrap(),
         "limits.streams",
     );
-    eventually("the others arrive", async || gateway.backend.count() == 18).await;
+    eventually("the others arrive", async || gateway.backend.count() == 21).await;
 
     let mut other = connect_http2(&gateway, 65_535).await;
     let _first = other.send_request(request("GET", "/held"), true).unwrap();
     let (second, _) = other.send_request(request("GET", "/"), true).unwrap();
     assert_eq!(soon(second).await.unwrap().status(), 200);
+    let newest = soon(held.pop().unwrap()).await.unwrap();
+    assert_eq!(newest.status(), 503);
+    assert!(newest.headers().contains_key("retry-after"));
 
     drop(held);
     eventually("the slots are free again", async || {
@@ -101,8 +107,11 @@ async fn refusals_that_are_never_read_turn_into_resets() {
     let mut responses: Vec<_> = (0..40)
         .map(|_| caller.send_request(request("GET", "/"), true).unwrap().0)
         .collect();
-    let reset = soon(responses.pop().unwrap()).await.unwrap_err();
-    assert_eq!(reset.reason(), Some(h2::Reason::REFUSED_STREAM));
+    let bodies = responses
+        .drain(2..)
+        .map(async |response| response.await?.into_body().data().await.transpose());
+    let resets: Vec<_> = soon(bodies.collect::<FuturesUnordered<_>>().take(22).collect()).await;
+    assert!(resets.iter().all(|body| body.as_ref().is_err_and(h2::Error::is_reset)));
     eventually("all are counted", async || {
         gateway.metric("errors_total code=\"overloaded\"").await == 38.0
     })
