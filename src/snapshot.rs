@@ -76,6 +76,8 @@ pub(crate) struct Limits {
     pub(crate) proofs: usize,
     pub(crate) streams_per_connection: usize,
     pub(crate) upload_window: usize,
+    /// A window that the config sets does not grow.
+    pub(crate) is_upload_window_fixed: bool,
     pub(crate) unfinished_heads: usize,
     pub(crate) receive_buffer: Option<usize>,
 }

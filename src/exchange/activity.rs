@@ -19,6 +19,8 @@ struct Moment(AtomicU64);
 /// The progress of one client connection, and the counts of its requests.
 pub(crate) struct Activity {
     pub(crate) opened: Instant,
+    /// The memory that all transfers' windows and buffers may grow by.
+    growth_budget: usize,
     progress: Moment,
     /// The number of requests in flight. One stays in flight until both its body and its response's have ended.
     exchanges: AtomicU32,
@@ -45,12 +47,14 @@ pub(crate) struct Exchange {
     pub(crate) awaits_client: AtomicBool,
     pub(super) upload_stalled: AtomicBool,
     pub(super) upload_broke: AtomicBool,
+    pub(super) upload_ended: AtomicBool,
 }
 
 impl Activity {
-    pub(crate) fn new() -> Self {
+    pub(crate) fn new(growth_budget: usize) -> Self {
         Self {
             opened: Instant::now(),
+            growth_budget,
             progress: Moment::default(),
             exchanges: 0.into(),
             unanswered: 0.into(),
@@ -89,6 +93,7 @@ impl Activity {
             awaits_client: false.into(),
             upload_stalled: false.into(),
             upload_broke: false.into(),
+            upload_ended: false.into(),
         })
     }
 
@@ -173,6 +178,15 @@ impl Exchange {
         if self.slots.as_ref().is_some_and(Slots::turn_away) {
             self.connection.turned_away.fetch_add(1, Relaxed);
         }
+    }
+
+    pub(super) fn growth_budget(&self) -> usize {
+        self.connection.growth_budget
+    }
+
+    /// Whether the whole of a request body has arrived. It is false for a request that has none.
+    pub(crate) fn has_upload_ended(&self) -> bool {
+        self.upload_ended.load(Relaxed)
     }
 
     pub(crate) fn has_huge_head(&self) -> bool {

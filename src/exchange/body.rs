@@ -15,7 +15,7 @@ use super::{Exchange, Inbox};
 /// A body as a connection delivers it.
 pub(crate) enum Arriving {
     Http1(Incoming),
-    Http2(Inbox),
+    Http2(Box<Inbox>),
 }
 
 impl Arriving {
@@ -31,10 +31,10 @@ impl Arriving {
         }
     }
 
-    pub(crate) fn poll_frame(&mut self, context: &mut Context<'_>) -> Polled {
+    pub(crate) fn poll_frame(&mut self, payer: Option<&Exchange>, context: &mut Context<'_>) -> Polled {
         match self {
             Self::Http1(body) => Pin::new(body).poll_frame(context).map_err(BodyError::Broke),
-            Self::Http2(inbox) => inbox.poll_frame(context),
+            Self::Http2(inbox) => inbox.poll_frame(payer, context),
         }
     }
 
@@ -70,7 +70,7 @@ impl StreamedBody {
         let Some(rest) = &mut self.rest else {
             return Poll::Ready(None);
         };
-        let Poll::Ready(frame) = rest.poll_frame(context) else {
+        let Poll::Ready(frame) = rest.poll_frame(Some(exchange), context) else {
             return self
                 .stall_timer
                 .poll(exchange, context)

@@ -6,14 +6,17 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
 use bytes::Bytes;
-use h2::{FlowControl, RecvStream};
+use h2::{FlowControl, Reason, RecvStream};
 use http::HeaderMap;
 use http_body::Frame;
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::Exchange;
 use super::body_error::{BodyError, Polled};
+use super::window::Window;
 use crate::forward::headers::{declared_length, size_in_memory};
+use crate::net::frames::Credits;
 
 const BLOCK: usize = 16 << 10;
 /// Trailers need a limit of their own, since flow control does not apply to them.
@@ -21,7 +24,9 @@ const LARGEST_TRAILERS: usize = 64 << 10;
 
 pub(crate) struct Inbox {
     queue: Arc<Mutex<Queue>>,
-    window: FlowControl,
+    /// h2's own account of the stream and the connection, which must be kept from running out.
+    account: FlowControl,
+    window: Window,
     unread: Option<u64>,
     _pump: Option<AbortOnDropHandle<()>>,
 }
@@ -33,17 +38,25 @@ struct Queue {
     /// What follows the data: trailers, or the error that ended the body.
     last: Option<Result<HeaderMap, BodyError>>,
     has_ended: bool,
+    /// The bytes that the sender may still send.
+    allowed: usize,
     reader: Option<Waker>,
 }
 
 impl Inbox {
     /// Starts to receive a body, or returns `None` if the message has none.
-    pub(crate) fn open(mut stream: RecvStream, headers: &HeaderMap) -> Option<Self> {
+    pub(crate) fn open(mut stream: RecvStream, headers: &HeaderMap, credits: &Arc<Credits>) -> Option<Box<Self>> {
         if stream.is_end_stream() {
             return None;
         }
-        let window = stream.flow_control().clone();
-        let mut queue = Queue::default();
+        let (account, window) = (
+            stream.flow_control().clone(),
+            Window::new(credits, stream.stream_id().as_u32()),
+        );
+        let mut queue = Queue {
+            allowed: credits.first_window,
+            ..Queue::default()
+        };
         let has_ended = queue
             .poll_fill(&mut stream, &mut Context::from_waker(Waker::noop()))
             .is_ready();
@@ -53,21 +66,29 @@ impl Inbox {
             let pump = poll_fn(move |context| queue.lock().poll_fill(&mut stream, context));
             AbortOnDropHandle::new(tokio::spawn(pump))
         });
-        Some(Self {
+        Some(Box::new(Self {
             queue,
+            account,
             window,
             unread: declared_length(headers),
             _pump,
-        })
+        }))
     }
 
-    pub(crate) fn poll_frame(&mut self, context: &Context<'_>) -> Polled {
+    /// The window can grow only at the cost of a `payer`.
+    pub(crate) fn poll_frame(&mut self, payer: Option<&Exchange>, context: &Context<'_>) -> Polled {
         let mut queue = self.queue.lock();
         if let Some(mut block) = queue.blocks.pop_front() {
             block.shrink_to_fit();
             // This fails only for a stream that has closed.
-            let _ = self.window.release_capacity(block.len());
+            let _ = self.account.release_capacity(block.len());
             self.unread = self.unread.map(|unread| unread.saturating_sub(block.len() as u64));
+            if queue.blocks.is_empty() {
+                self.window.note_drained();
+            }
+            if !queue.has_ended {
+                queue.allowed += self.window.refill(block.len(), self.unread, payer);
+            }
             return Poll::Ready(Some(Ok(Frame::data(Bytes::from(block)))));
         }
         if queue.has_ended {
@@ -106,7 +127,10 @@ impl Queue {
         context: &mut Context<'_>,
     ) -> Poll<Result<Option<HeaderMap>, BodyError>> {
         while let Some(data) = ready!(stream.poll_data(context)) {
-            self.push(&data?);
+            let data = data?;
+            let left = self.allowed.checked_sub(data.len());
+            self.allowed = left.ok_or_else(|| h2::Error::from(Reason::FLOW_CONTROL_ERROR))?;
+            self.push(&data);
         }
         Poll::Ready(match ready!(stream.poll_trailers(context))? {
             Some(trailers) if size_in_memory(&trailers) > LARGEST_TRAILERS => Err(BodyError::TrailersTooLarge),

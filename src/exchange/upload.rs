@@ -186,7 +186,7 @@ impl Drop for Upload {
 async fn discard(mut rest: Arriving, exchange: Arc<Exchange>) {
     // hyper ends a body of known length only when the next request comes.
     while !rest.is_end_stream()
-        && let Some(frame) = poll_fn(|context| rest.poll_frame(context)).await
+        && let Some(frame) = poll_fn(|context| rest.poll_frame(None, context)).await
     {
         if frame.is_err() {
             return;
@@ -225,6 +225,7 @@ impl Body for Upload {
         }
         let polled = content.body.poll(exchange, context);
         exchange.awaits_client.store(polled.is_pending(), Relaxed);
+        exchange.upload_ended.store(content.body.rest.is_none(), Relaxed);
         let mut frame =
             ready!(polled).or_else(|| content.trailers.take().map(|trailers| Ok(Frame::trailers(trailers))));
         match &mut frame {

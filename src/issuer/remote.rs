@@ -131,8 +131,8 @@ impl RemoteKeys {
     }
 
     pub(crate) fn url(&self) -> &url::Url {
- self.shared.source.location.url()
- }
+        self.shared.source.location.url()
+    }
 
     pub(crate) fn has_tried(&self) -> bool {
         self.shared.first_outcome.get().is_some()

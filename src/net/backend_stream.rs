@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::buffers::ShortReads;
+use super::buffers::ReadSize;
 use super::descriptors::Descriptor;
 
 pub(crate) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -15,6 +15,7 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 
 pub(crate) struct BackendStream {
     stream: Box<dyn Stream>,
+    pub(crate) read_size: ReadSize,
     /// The stream owns its descriptor permit, so that it is still counted once it has become a WebSocket.
     _descriptor: Descriptor,
 }
@@ -23,6 +24,7 @@ impl BackendStream {
     pub(crate) fn new(stream: Box<dyn Stream>, descriptor: Descriptor) -> Self {
         Self {
             stream,
+            read_size: ReadSize::default(),
             _descriptor: descriptor,
         }
     }
@@ -39,7 +41,9 @@ fn forgive<T>(error: io::Error, as_if: T) -> io::Result<T> {
 
 impl AsyncRead for BackendStream {
     fn poll_read(self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        ShortReads::default().poll_read(&mut self.get_mut().stream, context, buffer)
+        self.read_size
+            .next_read()
+            .poll_read(&mut self.get_mut().stream, context, buffer)
     }
 }
 

@@ -2,12 +2,17 @@
 
 use std::io;
 use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
 
 /// hyper doubles its buffer whenever a read fills it, so reads stop just short of 32 KiB.
-const LARGEST_READ: usize = (32 << 10) - 128;
+pub(crate) const LARGEST_READ: usize = (32 << 10) - 128;
+/// The size of a backend's reads once its downloads have proved to move.
+pub(crate) const WIDE_READ: usize = (256 << 10) - 128;
 /// The most encrypted bytes that may wait for the socket: one read's worth, and a head before it.
 pub(crate) const TLS_SEND_BUFFER: usize = 34 << 10;
 /// This much of a request's start may come in one read, so that a small upload reaches its backend in one write.
@@ -18,6 +23,22 @@ const FIRST_READS: usize = 96 << 10;
 pub(crate) struct ShortReads {
     /// The bytes that may still be read in pieces larger than `LARGEST_READ`.
     allowance: usize,
+}
+
+/// The size of one backend connection's reads, which its pool can raise.
+#[derive(Clone, Default)]
+pub(crate) struct ReadSize(Arc<AtomicBool>);
+
+impl ReadSize {
+    pub(crate) fn widen(&self) {
+        self.0.store(true, Relaxed);
+    }
+
+    pub(super) fn next_read(&self) -> ShortReads {
+        ShortReads {
+            allowance: if self.0.load(Relaxed) { WIDE_READ } else { 0 },
+        }
+    }
 }
 
 impl ShortReads {

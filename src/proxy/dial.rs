@@ -20,7 +20,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{ClientCertificate, UpstreamSettings, http2};
 use crate::exchange::{Paced, Upload};
 use crate::net::backend_stream::{BackendStream, Stream};
-use crate::net::buffers::TLS_SEND_BUFFER;
+use crate::net::buffers::{ReadSize, TLS_SEND_BUFFER};
 use crate::net::descriptors::Descriptor;
 use crate::net::kernel_buffers::{limit_unread, limit_unsent};
 use crate::net::socket::Socket;
@@ -68,12 +68,16 @@ impl fmt::Display for Destination {
 }
 
 impl Dialer {
-    pub(super) async fn http1(&self) -> io::Result<(http1::SendRequest<Paced<Upload>>, AbortOnDropHandle<()>)> {
+    pub(super) async fn http1(
+        &self,
+    ) -> io::Result<(http1::SendRequest<Paced<Upload>>, AbortOnDropHandle<()>, ReadSize)> {
         let stream = TokioIo::new(self.connect(false).await?);
+        let read_size = stream.inner().read_size.clone();
         let (sender, connection) = http1::handshake(stream).await.map_err(io::Error::other)?;
         Ok((
             sender,
             AbortOnDropHandle::new(tokio::spawn(connection.with_upgrades().map(drop))),
+            read_size,
         ))
     }
 

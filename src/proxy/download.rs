@@ -3,6 +3,7 @@
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::Instant;
 
 use bytes::Bytes;
 use http::header::CONTENT_LENGTH;
@@ -12,14 +13,41 @@ use http_body::{Body, Frame, SizeHint};
 use super::pool::Lease;
 use crate::exchange::{Arriving, BodyError, Exchange, Polled, StreamedBody};
 use crate::forward::headers::strip_hop_by_hop;
+use crate::net::buffers::LARGEST_READ;
+
+/// A client that has taken this much is reading, since its socket alone would have held less.
+const PROOF_OF_MOVEMENT: usize = 192 << 10;
 
 /// A response body. Once it has ended, its backend connection goes back to the pool.
 pub(crate) struct Download {
     body: StreamedBody,
     exchange: Arc<Exchange>,
     lease: Option<Lease>,
+    /// The bytes that have been passed on.
+    passed: usize,
     /// Trailers that the gateway adds to a response of its own. A backend's trailers come through `body`.
     trailers: Option<Box<HeaderMap>>,
+}
+
+/// The last piece of a body that was read in wide pieces. It keeps the connection that its memory is charged to.
+struct LastPiece {
+    bytes: Bytes,
+    lease: Option<Lease>,
+}
+
+impl AsRef<[u8]> for LastPiece {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl Drop for LastPiece {
+    fn drop(&mut self) {
+        self.lease
+            .take()
+            .into_iter()
+            .for_each(|lease| lease.release(Instant::now()));
+    }
 }
 
 impl Download {
@@ -29,6 +57,7 @@ impl Download {
             body: StreamedBody::new(bytes, None),
             exchange: Arc::clone(exchange),
             lease: None,
+            passed: 0,
             trailers: None,
         })
     }
@@ -42,6 +71,7 @@ impl Download {
             body: StreamedBody::new(Bytes::new(), body),
             exchange,
             lease: Some(lease),
+            passed: 0,
             trailers: None,
         }
     }
@@ -63,13 +93,25 @@ impl Body for Download {
         let Self {
             body,
             exchange,
+            lease,
+            passed,
             trailers,
-            ..
         } = self.get_mut();
         let mut frame = ready!(body.poll(exchange, context));
         match &mut frame {
             Some(Ok(frame)) => {
-                if let Some(trailers) = frame.trailers_mut() {
+                if let Some(data) = frame.data_mut() {
+                    let before = std::mem::replace(passed, passed.saturating_add(data.len()));
+                    if body.has_ended() && data.len() > LARGEST_READ {
+                        let (bytes, lease) = (std::mem::take(data), lease.take());
+                        *data = Bytes::from_owner(LastPiece { bytes, lease });
+                    } else if let Some(lease) = lease
+                        .as_mut()
+                        .filter(|_| (before..*passed).contains(&PROOF_OF_MOVEMENT))
+                    {
+                        lease.widen_reads(exchange);
+                    }
+                } else if let Some(trailers) = frame.trailers_mut() {
                     strip_hop_by_hop(trailers, |name| name == CONTENT_LENGTH);
                 }
             }

@@ -4,8 +4,8 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
@@ -21,11 +21,13 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::error::chain;
 use crate::exchange::{NO_FRAME_BUDGET, Outbox, Piece, Unsent, Upload};
 use crate::net::backend_stream::BackendStream;
-use crate::net::frames::PacedFrames;
+use crate::net::frames::{Credits, OwnWindows, PacedFrames, UNLIMITED_WINDOW};
 
 /// The most streams on one connection. RFC 9113 advises servers to allow at least this many.
 const MOST_STREAMS: usize = 100;
-const STREAM_WINDOW: u32 = 64 << 10;
+const FIRST_WINDOW: usize = 64 << 10;
+/// A connection takes no more requests once this many have failed or been cancelled. Servers close one after 100.
+const MOST_BROKEN_STREAMS: usize = 64;
 const LARGEST_RESPONSE_HEAD: u32 = 256 << 10;
 /// How long a closing connection may take to write its last resets and GOAWAY, since a backend may never read them.
 const LONGEST_FAREWELL: Duration = Duration::from_secs(1);
@@ -33,7 +35,9 @@ const LONGEST_FAREWELL: Duration = Duration::from_secs(1);
 /// A connection that streams share. Each holds a reference, and it closes once the last reference is gone.
 pub(super) struct Connection {
     sender: SendRequest<Piece>,
+    credits: Arc<Credits>,
     is_retired: AtomicBool,
+    broken_streams: AtomicUsize,
     _in_use: oneshot::Sender<()>,
 }
 
@@ -41,6 +45,7 @@ pub(super) struct Connection {
 pub(super) struct Stream {
     connection: Arc<Connection>,
     upload: Option<AbortOnDropHandle<()>>,
+    has_ended_well: bool,
 }
 
 pub(super) enum SendError {
@@ -53,12 +58,15 @@ pub(super) enum SendError {
 impl Connection {
     /// Waits for the backend's settings, so that no request is sent beyond its limit on streams.
     pub(super) async fn open(socket: BackendStream) -> io::Result<Arc<Self>> {
+        let credits = Credits::new(FIRST_WINDOW, true);
+        let socket = OwnWindows::to_backend(socket, Arc::clone(&credits));
         let (sender, mut connection) = Builder::new()
             .initial_max_send_streams(0)
             .enable_push(false)
-            .initial_window_size(STREAM_WINDOW)
-            // The connection's window has room for every stream's, so that stalled readers cannot block the others.
-            .initial_connection_window_size(2 * STREAM_WINDOW * MOST_STREAMS as u32)
+            .initial_window_size(UNLIMITED_WINDOW)
+            .initial_connection_window_size(UNLIMITED_WINDOW)
+            // Malformed responses to one caller must not end the connection. Broken streams retire it instead.
+            .max_local_error_reset_streams(None)
             .data_frame_budget(NO_FRAME_BUDGET)
             .max_header_list_size(LARGEST_RESPONSE_HEAD)
             .handshake(PacedFrames::new(socket, LARGEST_RESPONSE_HEAD as usize))
@@ -81,7 +89,9 @@ impl Connection {
         });
         Ok(Arc::new(Self {
             sender,
+            credits,
             is_retired: false.into(),
+            broken_streams: 0.into(),
             _in_use,
         }))
     }
@@ -89,6 +99,11 @@ impl Connection {
     pub(super) fn takes_requests(&self) -> bool {
         let state = self.sender.clone().poll_ready(&mut Context::from_waker(Waker::noop()));
         !self.is_retired.load(Relaxed) && !matches!(state, Poll::Ready(Err(_)))
+    }
+
+    /// Whether the connection has no stream, and has had none that its server could hold against it.
+    pub(super) fn is_free_for_anyone(self: &Arc<Self>) -> bool {
+        Arc::strong_count(self) == 1 && self.broken_streams.load(Relaxed) == 0
     }
 
     /// Whether another stream fits. It counts references, so call it on the pool's own and not on a clone.
@@ -103,7 +118,12 @@ impl Stream {
         Self {
             connection,
             upload: None,
+            has_ended_well: false,
         }
+    }
+
+    pub(super) fn credits(&self) -> &Arc<Credits> {
+        &self.connection.credits
     }
 
     /// Sends the request, and returns when the response's head comes. A task of its own sends any rest of `body`.
@@ -141,6 +161,7 @@ impl Stream {
 
     /// Lets go of the stream once the response has ended. An unfinished upload may go on for `patience`.
     pub(super) fn release(mut self, patience: Duration) {
+        self.has_ended_well = true;
         if let Some(upload) = self.upload.take().filter(|upload| !upload.is_finished())
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
@@ -166,5 +187,13 @@ impl Stream {
     fn retire(&self, failure: SendError) -> SendError {
         self.connection.is_retired.store(true, Relaxed);
         failure
+    }
+}
+
+impl Drop for Stream {
+    fn drop(&mut self) {
+        if !self.has_ended_well && self.connection.broken_streams.fetch_add(1, Relaxed) + 1 >= MOST_BROKEN_STREAMS {
+            self.connection.is_retired.store(true, Relaxed);
+        }
     }
 }

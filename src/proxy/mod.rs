@@ -8,6 +8,7 @@ mod http2;
 mod pool;
 mod send;
 mod settings;
+mod shared;
 mod upstream;
 mod websocket;
 

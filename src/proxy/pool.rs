@@ -10,7 +10,10 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::dial::Dialer;
 use super::http2;
-use crate::exchange::{Paced, Upload};
+use super::shared::Shared;
+use crate::exchange::{Exchange, Growth, Paced, Upload};
+use crate::net::buffers::{ReadSize, WIDE_READ};
+use crate::share::Party;
 
 const MOST_IDLE: usize = 4096;
 /// The most idle connections that outlast a sweep unused, since each keeps the buffers of its largest body.
@@ -18,20 +21,17 @@ const MOST_RESTING: usize = 32;
 /// How long an idle connection is kept. Many servers and load balancers close one after 60 s.
 const IDLE_LIFE: Duration = Duration::from_secs(45);
 const SWEEP_EVERY: Duration = Duration::from_secs(5);
-/// How long requests wait to share an HTTP/2 connection that is being dialled, before each dials its own.
-const SHARED_DIAL: Duration = Duration::from_secs(1);
 
 pub(crate) struct Pool {
     dialer: Arc<Dialer>,
     /// The idle HTTP/1.1 connections, with the most recently used last.
-    idle: Mutex<Vec<Kept<Http1Connection>>>,
-    shared: Mutex<Vec<Kept<Arc<http2::Connection>>>>,
-    dialing_shared: tokio::sync::Mutex<()>,
+    idle: Mutex<Vec<Kept>>,
+    shared: Shared,
     sweeper: Once,
 }
 
-struct Kept<C> {
-    connection: C,
+struct Kept {
+    connection: Http1Connection,
     used: Instant,
 }
 
@@ -39,11 +39,14 @@ struct Http1Connection {
     sender: SendRequest<Paced<Upload>>,
     /// hyper's task is aborted on drop, or it would wait for ever to write to a backend that does not read.
     _task: AbortOnDropHandle<()>,
+    read_size: ReadSize,
+    /// The memory of wide reads. It stays with the connection, since hyper never shrinks its buffer.
+    growth: Option<Growth>,
 }
 
 /// One request's use of an HTTP/1.1 connection. Dropping it without `release` closes the connection.
 pub(super) struct Http1Lease {
-    kept: Kept<Http1Connection>,
+    kept: Kept,
     pool: Arc<Pool>,
     is_reusable: bool,
 }
@@ -54,8 +57,8 @@ pub(super) enum Lease {
     Http2(http2::Stream),
 }
 
-impl<C> Kept<C> {
-    fn new(connection: C) -> Self {
+impl Kept {
+    fn new(connection: Http1Connection) -> Self {
         Self {
             connection,
             used: Instant::now(),
@@ -68,8 +71,7 @@ impl Pool {
         Arc::new(Self {
             dialer,
             idle: Mutex::default(),
-            shared: Mutex::default(),
-            dialing_shared: Default::default(),
+            shared: Shared::default(),
             sweeper: Once::new(),
         })
     }
@@ -82,32 +84,22 @@ impl Pool {
 
     pub(super) async fn open_http1(self: &Arc<Self>) -> io::Result<Http1Lease> {
         self.sweeper.call_once(|| self.start_sweeping());
-        let (sender, _task) = self.dialer.http1().await?;
-        Ok(self.lease(Kept::new(Http1Connection { sender, _task })))
+        let (sender, _task, read_size) = self.dialer.http1().await?;
+        Ok(self.lease(Kept::new(Http1Connection {
+            sender,
+            _task,
+            read_size,
+            growth: None,
+        })))
     }
 
-    pub(super) fn reuse_http2(&self) -> Option<http2::Stream> {
-        let mut shared = self.shared.lock();
-        loop {
-            let place = shared.iter().position(|kept| kept.connection.has_room())?;
-            let kept = &mut shared[place];
-            if kept.connection.takes_requests() {
-                kept.used = Instant::now();
-                return Some(http2::Stream::on(Arc::clone(&kept.connection)));
-            }
-            shared.remove(place);
-        }
+    pub(super) fn reuse_http2(&self, party: Party) -> Option<http2::Stream> {
+        self.shared.reuse(party)
     }
 
-    pub(super) async fn open_http2(self: &Arc<Self>) -> io::Result<http2::Stream> {
+    pub(super) async fn open_http2(self: &Arc<Self>, party: Party) -> io::Result<http2::Stream> {
         self.sweeper.call_once(|| self.start_sweeping());
-        let _turn = tokio::time::timeout(SHARED_DIAL, self.dialing_shared.lock()).await;
-        if let Some(stream) = self.reuse_http2() {
-            return Ok(stream);
-        }
-        let connection = self.dialer.http2().await?;
-        self.shared.lock().push(Kept::new(Arc::clone(&connection)));
-        Ok(http2::Stream::on(connection))
+        self.shared.open(party, &self.dialer).await
     }
 
     /// Opens a connection outside the pool, for a request whose attempts on shared connections have failed.
@@ -117,10 +109,10 @@ impl Pool {
 
     /// Stops reusing the HTTP/2 connections, since one that has gone silent still looks open. Their streams go on.
     pub(super) fn retire_shared(&self) {
-        self.shared.lock().clear();
+        self.shared.clear();
     }
 
-    fn lease(self: &Arc<Self>, kept: Kept<Http1Connection>) -> Http1Lease {
+    fn lease(self: &Arc<Self>, kept: Kept) -> Http1Lease {
         Http1Lease {
             kept,
             pool: Arc::clone(self),
@@ -129,9 +121,7 @@ impl Pool {
     }
 
     fn sweep(&self) {
-        self.shared
-            .lock()
-            .retain(|kept| kept.connection.takes_requests() && kept.used.elapsed() < IDLE_LIFE);
+        self.shared.sweep(IDLE_LIFE);
         let mut idle = self.idle.lock();
         idle.retain(|kept| kept.connection.sender.is_ready() && kept.used.elapsed() < IDLE_LIFE);
         let resting = idle
@@ -189,6 +179,21 @@ impl Http1Lease {
 }
 
 impl Lease {
+    /// Lets an HTTP/1.1 connection read in larger pieces from now on, if the caller's share has room for them.
+    pub(super) fn widen_reads(&mut self, exchange: &Exchange) {
+        // One piece is on its way to the client, one waits for it, and hyper has room for the next.
+        const MEMORY: usize = 3 * WIDE_READ;
+        if let Self::Http1(Http1Lease { kept, .. }) = self
+            && kept.connection.growth.is_none()
+            && let mut growth = Growth::new()
+            && growth.fair_size(exchange) >= MEMORY
+        {
+            growth.resize(MEMORY, exchange);
+            kept.connection.read_size.widen();
+            kept.connection.growth = Some(growth);
+        }
+    }
+
     pub(super) fn forbid_reuse(&mut self) {
         if let Self::Http1(lease) = self {
             lease.forbid_reuse();

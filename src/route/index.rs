@@ -33,12 +33,15 @@ impl MatcherIndex {
 
     /// Those that share a host with `matcher`, and have some of its paths but not all.
     pub(crate) fn reaching_into(&self, matcher: &Matcher) -> Vec<usize> {
-        self.find(matcher, |root, found| root.find_reaching_into(&matcher.path.segments, true, found))
+        self.find(matcher, |root, found| {
+            root.find_reaching_into(&matcher.path.segments, true, found)
+        })
     }
 
     fn find(&self, matcher: &Matcher, search: impl Fn(&Node, &mut Vec<usize>)) -> Vec<usize> {
         let mut found = Vec::new();
-        let has_names = !matcher.hosts.is_empty() && matcher.hosts.iter().all(|own| matches!(own, HostPattern::Exact(_)));
+        let has_names =
+            !matcher.hosts.is_empty() && matcher.hosts.iter().all(|own| matches!(own, HostPattern::Exact(_)));
         search(if has_names { &self.any_host } else { &self.all }, &mut found);
         for host in matcher.hosts.iter().filter(|_| has_names) {
             let (HostPattern::Exact(name) | HostPattern::Under(name)) = host;

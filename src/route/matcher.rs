@@ -49,8 +49,10 @@ impl Matcher {
 
     /// Whether both take the same requests.
     pub(crate) fn is_same_as(&self, other: &Self) -> bool {
- (&self.hosts, &self.methods) == (&other.hosts, &other.methods) && self.covers_path(other) && other.covers_path(self)
-}
+        (&self.hosts, &self.methods) == (&other.hosts, &other.methods)
+            && self.covers_path(other)
+            && other.covers_path(self)
+    }
 
     pub(crate) fn shares_a_host(&self, other: &Self) -> bool {
         let is_shared = |own: &HostPattern| other.hosts.iter().any(|host| own.covers(host) || host.covers(own));
@@ -82,7 +84,7 @@ impl Matcher {
         for host in each_or_any(&self.hosts) {
             for method in each_or_any(&self.methods) {
                 culprit = Some(*candidates.iter().find(|place| {
-let other = &earlier[**place];
+                    let other = &earlier[**place];
                     let leaves_preflights = matches!(other.preflights, Preflights::Refused | Preflights::Forwarded)
                         && self.preflights == Preflights::Any
                         && self.methods == ["OPTIONS"];

@@ -75,7 +75,7 @@ impl Rewrite {
             },
             destination: destination(text),
             neighbours: Arc::default(),
-route: String::new(),
+            route: String::new(),
             may_outrank: false,
         })
     }
@@ -94,7 +94,7 @@ route: String::new(),
                 matcher.allows(request.method.as_str())
                     && matcher.has_host(host.name())
                     && matcher.has_path(segments)
- && neighbour.route != self.route
+                    && neighbour.route != self.route
                     && !(self.may_outrank && neighbour.is_protected && neighbour.is_outranked(sent, host, &path))
             });
             owner.filter(|owner| owner.is_protected).map(|owner| &owner.route)

@@ -74,4 +74,3 @@ impl Table {
         Some((route, self.matchers.get(route)?.path.captures(path)?))
     }
 }
-

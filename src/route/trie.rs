@@ -87,7 +87,10 @@ impl Node {
         let is_literal = matches!(segment, Segment::Literal(_));
         let same = self.literals.get(text).filter(|_| is_literal).map(|node| (node, true));
         let all = (wants_all && !is_literal).then(|| self.literals.values().map(|node| (node, false)));
-        let captures = self.captures.iter().map(|(suffix, node)| (node, text.ends_with(suffix)));
+        let captures = self
+            .captures
+            .iter()
+            .map(|(suffix, node)| (node, text.ends_with(suffix)));
         same.into_iter().chain(all.into_iter().flatten()).chain(captures)
     }
 }

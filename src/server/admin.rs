@@ -58,4 +58,3 @@ fn answer(gateway: &Gateway, request: &Request<Bytes>) -> Response<Bytes> {
         }
     }
 }
-

@@ -40,7 +40,7 @@ impl ClientConnection {
             peer,
             limits,
             is_over_limit,
-            activity: Arc::new(Activity::new()),
+            activity: Arc::new(Activity::new(limits.buffers.total)),
             is_http2: false.into(),
             is_write_blocked: false.into(),
             head: UnfinishedHead::default(),

@@ -4,6 +4,8 @@ use http::request::Parts;
 use http::{HeaderValue, Response, StatusCode, Version, header};
 use http_body::Body;
 
+use crate::exchange::Exchange;
+
 /// To keep an HTTP/1.1 connection, a refused body of up to this size is read and dropped.
 const LARGEST_DISCARDED: u64 = 256 << 10;
 
@@ -33,11 +35,18 @@ impl KeepAlive {
     }
 
     /// Adds `Connection: close` if the connection must end with this response.
-    pub(super) fn mark(&self, response: &mut Response<impl Body>, is_refused: bool, is_leaving: bool) {
+    pub(super) fn mark(
+        &self,
+        response: &mut Response<impl Body>,
+        is_refused: bool,
+        exchange: &Exchange,
+        is_leaving: bool,
+    ) {
         if self.version == Version::HTTP_2 || response.status() == StatusCode::SWITCHING_PROTOCOLS {
             return;
         }
-        let leaves_body_unread = is_refused && !self.has_short_body;
+        // A backend that answers early may never ask for the rest of the body.
+        let leaves_body_unread = !self.has_short_body && (is_refused || !exchange.has_upload_ended());
         let ends_body_by_closing = self.version == Version::HTTP_10 && response.body().size_hint().exact().is_none();
         if is_leaving || leaves_body_unread || ends_body_by_closing {
             response

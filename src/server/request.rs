@@ -51,7 +51,7 @@ pub(super) async fn handle(
     exchange.note_answered();
     response.headers_mut().entry(DATE).or_insert_with(date::now);
     let is_last = client.is_over_limit || client.gateway.is_draining() || exchange.has_huge_head();
-    keep_alive.mark(&mut response, is_refused, is_last);
+    keep_alive.mark(&mut response, is_refused, exchange, is_last);
     response
 }
 

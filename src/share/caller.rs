@@ -34,6 +34,16 @@ impl Party {
         Self(id((issuer, tenant)).max(Self::GATEWAY.0 + 1))
     }
 
+    /// A party of one request alone.
+    pub(crate) fn unique() -> Self {
+        Self(fastrand::u64(Self::GATEWAY.0 + 1..))
+    }
+
+    /// Spreads parties evenly over `count` places.
+    pub(crate) fn place_among(self, count: usize) -> usize {
+        self.0 as usize % count
+    }
+
     /// The caller that stands for one of this party's subjects, addresses or keys.
     pub(crate) fn caller(self, member: impl Hash, connection: u64) -> Caller {
         Caller([self.0, id(member), connection])

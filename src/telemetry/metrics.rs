@@ -300,7 +300,11 @@ impl Metrics {
 
 fn keep_series<T: MetricVecBuilder>(all: &MetricVec<T>, label: &str, wanted: &HashSet<&str>) {
     for series in all.collect().iter().flat_map(|family| family.get_metric()) {
-        let labels: HashMap<_, _> = series.get_label().iter().map(|pair| (pair.name(), pair.value())).collect();
+        let labels: HashMap<_, _> = series
+            .get_label()
+            .iter()
+            .map(|pair| (pair.name(), pair.value()))
+            .collect();
         if labels.get(label).is_some_and(|value| !wanted.contains(value)) {
             let _ = all.remove(&labels);
         }

@@ -144,6 +144,7 @@ pub(super) fn limits(loader: &mut Loader<'_>, limits: file::Limits) -> Limits {
         streams: streams.unwrap_or(connections.max(LEAST_STREAMS)),
         streams_per_connection: streams_per_connection.unwrap_or(STREAMS_PER_CONNECTION),
         upload_window: upload_window.unwrap_or(UPLOAD_WINDOW),
+        is_upload_window_fixed: upload_window.is_some(),
         unfinished_heads: unfinished_heads.unwrap_or(UNFINISHED_HEADS),
         receive_buffer,
         proofs,

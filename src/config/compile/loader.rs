@@ -89,8 +89,8 @@ impl<'a> Loader<'a> {
         if looks_like_a_secret(name) && !path.exists() {
             self.files.push(SeenFile {
                 path,
- part: self.part,
-               stamp: None,
+                part: self.part,
+                stamp: None,
                 digest: None,
             });
             let cause = format!("`{}` names no file, and its value looks like a secret", at.key());
@@ -101,7 +101,10 @@ impl<'a> Loader<'a> {
 
     pub(super) fn read_path(&mut self, at: &At, path: PathBuf, limit: u64) -> Option<Document> {
         let (stamp, bytes) = match self.captured.get(&path) {
-            Some((stamp, bytes)) => (Some(*stamp), source::check_length(bytes.len() as u64, limit).map(|()| bytes.clone())),
+            Some((stamp, bytes)) => (
+                Some(*stamp),
+                source::check_length(bytes.len() as u64, limit).map(|()| bytes.clone()),
+            ),
             None => {
                 let (before, bytes) = (Stamp::of(&path), source::read_bytes(&path, limit));
                 // A file that changed as it was read gets no stamp, so the watcher reads it again.

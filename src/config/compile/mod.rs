@@ -138,8 +138,15 @@ fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
         },
     );
     let revoked_file = file.revoked_file.map(|name| name.0);
-    let revocations = match loader.registry.0.filter(|running| running.sources.revoked_file == revoked_file) {
-        Some(running) => Some((Arc::clone(&running.snapshot.revoked), running.sources.revoked_ending.clone())),
+    let revocations = match loader
+        .registry
+        .0
+        .filter(|running| running.sources.revoked_file == revoked_file)
+    {
+        Some(running) => Some((
+            Arc::clone(&running.snapshot.revoked),
+            running.sources.revoked_ending.clone(),
+        )),
         None => revocations(loader, revoked_file.as_deref()),
     };
     // A large owners file takes seconds, so it is read last, and not at all for a faulty reload.

@@ -10,7 +10,12 @@ use crate::proxy::Address;
 use crate::route::{Matcher, MatcherIndex, Neighbour};
 use crate::snapshot::Route;
 
-pub(super) fn warn_of_public_roots(loader: &mut Loader<'_>, routes: &[Route], matchers: &[Matcher], index: &MatcherIndex) {
+pub(super) fn warn_of_public_roots(
+    loader: &mut Loader<'_>,
+    routes: &[Route],
+    matchers: &[Matcher],
+    index: &MatcherIndex,
+) {
     for (place, (route, own)) in routes.iter().zip(matchers).enumerate() {
         if needs_a_token(route) || own.is_exact || own.path.depth() > 0 {
             continue;
@@ -79,11 +84,17 @@ pub(super) fn guard_rewrites(loader: &mut Loader<'_>, routes: &mut [Route], matc
             let near = owned.find(route, |paths| paths.all.reaching_into(&reached));
             near.map(|(_, path)| path).filter(is_below).cloned().collect()
         };
-        let key = (reached.path.text.clone(), &matcher.hosts, Vec::from_iter(servers(route)));
+        let key = (
+            reached.path.text.clone(),
+            &matcher.hosts,
+            Vec::from_iter(servers(route)),
+        );
         found.push((place, Arc::clone(lists.entry(key).or_insert_with(below))));
     }
     for (place, neighbours) in found {
-        let Route { name, rewrite, access, .. } = &mut routes[place];
+        let Route {
+            name, rewrite, access, ..
+        } = &mut routes[place];
         if let Some(rewrite) = rewrite {
             (rewrite.neighbours, rewrite.route) = (neighbours, name.clone());
             rewrite.may_outrank = access.policy().is_some_and(|policy| policy.mode == Mode::Enforce);
@@ -93,7 +104,10 @@ pub(super) fn guard_rewrites(loader: &mut Loader<'_>, routes: &mut [Route], matc
 
 impl<'a> OwnedPaths<'a> {
     fn new(routes: &'a [Route], matchers: &[Matcher]) -> Self {
-        let Self { mut paths, mut by_server } = Self::default();
+        let Self {
+            mut paths,
+            mut by_server,
+        } = Self::default();
         for (place, (route, matcher)) in routes.iter().zip(matchers).enumerate() {
             for path in owned_paths(route, matcher) {
                 let is_alike = |number: usize| {
@@ -119,7 +133,11 @@ impl<'a> OwnedPaths<'a> {
     }
 
     /// What `search` finds at any of the route's servers, in the config's order.
-    fn find(&self, route: &Route, search: impl Fn(&ServerPaths) -> Vec<usize>) -> impl Iterator<Item = &(usize, Arc<Neighbour>)> {
+    fn find(
+        &self,
+        route: &Route,
+        search: impl Fn(&ServerPaths) -> Vec<usize>,
+    ) -> impl Iterator<Item = &(usize, Arc<Neighbour>)> {
         let of_servers = servers(route).filter_map(|server| self.by_server.get(server));
         let numbers: BTreeSet<_> = of_servers.flat_map(search).collect();
         numbers.into_iter().filter_map(|number| self.paths.get(number))
@@ -239,6 +257,9 @@ fn shares_a_backend(one: &Route, other: &Route) -> bool {
 }
 
 fn servers(route: &Route) -> impl Iterator<Item = &Address> {
-    let servers = route.upstreams().into_iter().flat_map(|upstream| &upstream.settings().servers);
+    let servers = route
+        .upstreams()
+        .into_iter()
+        .flat_map(|upstream| &upstream.settings().servers);
     servers.map(|server| &server.address)
 }

@@ -40,12 +40,18 @@ impl Index {
     fn of(config: &CompiledConfig) -> Self {
         let mut index = Self::default();
         for upstream in &config.upstreams {
-            index.upstreams.insert(upstream.settings().name.clone(), Arc::clone(upstream));
+            index
+                .upstreams
+                .insert(upstream.settings().name.clone(), Arc::clone(upstream));
         }
         for issuer in config.trust.issuers.iter() {
             index.issuers.insert(issuer.name.clone(), Arc::clone(issuer));
             if let Some(keys) = issuer.remote() {
-                index.remote_keys.entry(keys.url().clone()).or_default().push(Arc::clone(keys));
+                index
+                    .remote_keys
+                    .entry(keys.url().clone())
+                    .or_default()
+                    .push(Arc::clone(keys));
             }
         }
         index
@@ -124,7 +130,9 @@ impl<'a> Registry<'a> {
     pub(super) fn remote_keys(self, name: &str, url: &Url) -> Vec<&'a Arc<RemoteKeys>> {
         let of_url = self.index().and_then(|index| index.remote_keys.get(url));
         let own = self.issuer(name).and_then(|issuer| issuer.remote());
-        own.into_iter().chain(of_url.into_iter().flatten().take(MOST_OF_A_URL)).collect()
+        own.into_iter()
+            .chain(of_url.into_iter().flatten().take(MOST_OF_A_URL))
+            .collect()
     }
 
     pub(super) fn tenant_keys(self, name: &str) -> Option<&'a TenantKeys> {

@@ -171,7 +171,11 @@ impl<'a> EarlierIssuers<'a> {
             let mut theirs = other.patterns.iter();
             theirs.any(|theirs| issuer.patterns.iter().any(|own| own.overlaps(theirs)))
         };
-        let suspects = if issuer.has_template() { &self.all } else { &self.templates };
+        let suspects = if issuer.has_template() {
+            &self.all
+        } else {
+            &self.templates
+        };
         let found = same.or_else(|| suspects.iter().find(overlaps)).copied();
         self.all.push(issuer);
         self.templates.extend(issuer.has_template().then_some(issuer));

@@ -194,7 +194,8 @@ impl Outline {
         for step in steps {
             // A list's item is found without a search, since thousands of routes may each have a warning.
             let item = step.parse().ok().and_then(|place: usize| node.children.get(place));
-            let Some((_, own_line, child)) = item.into_iter().chain(&node.children).find(|(key, ..)| key == step) else {
+            let Some((_, own_line, child)) = item.into_iter().chain(&node.children).find(|(key, ..)| key == step)
+            else {
                 break;
             };
             (node, line) = (child, Some(*own_line));

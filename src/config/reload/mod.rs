@@ -148,9 +148,16 @@ impl Shared {
             Ok(loaded) if is_news => {
                 if part == Part::Config {
                     let is_read = |own: &Part| *own == part || !loaded.has_the_source_of(&current, *own);
-                    to_follow = Vec::from_iter(Part::ALL.into_iter().filter(is_read).map(|own| (own, of_part(&files, own))));
+                    to_follow = Vec::from_iter(
+                        Part::ALL
+                            .into_iter()
+                            .filter(is_read)
+                            .map(|own| (own, of_part(&files, own))),
+                    );
                 }
-                to_follow.iter().for_each(|(own, _)| running.parts[*own as usize].is_faulty = false);
+                to_follow
+                    .iter()
+                    .for_each(|(own, _)| running.parts[*own as usize].is_faulty = false);
                 self.accept(&mut running, part, loaded);
             }
             Err(faults) if is_news => running.refuse(part, &faults),

@@ -21,7 +21,11 @@ pub(super) struct Settled<'a> {
 
 impl<'a> Settled<'a> {
     /// Returns `None` while a file is being written. `changed_at` is when the change was first seen.
-    pub(super) fn wait_for(files: &'a [SeenFile], changed_at: Instant, has_open_writer: impl Fn() -> bool) -> Option<Self> {
+    pub(super) fn wait_for(
+        files: &'a [SeenFile],
+        changed_at: Instant,
+        has_open_writer: impl Fn() -> bool,
+    ) -> Option<Self> {
         let stamps: HashMap<_, _> = files.iter().map(|file| (&*file.path, Stamp::of(&file.path))).collect();
         let mut captured = Captured::new();
         if changed_at.elapsed() < LONGEST_SETTLE {
@@ -46,6 +50,8 @@ impl<'a> Settled<'a> {
     /// Whether a load that read `files` got the versions that had settled.
     pub(super) fn holds_for(&self, files: &[SeenFile]) -> bool {
         let is_settled = |file: &SeenFile| self.stamps.get(&*file.path).is_none_or(|stamp| *stamp == file.stamp);
-        files.iter().all(|file| self.captured.contains_key(&file.path) || is_settled(file))
+        files
+            .iter()
+            .all(|file| self.captured.contains_key(&file.path) || is_settled(file))
     }
 }

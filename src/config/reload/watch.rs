@@ -60,7 +60,9 @@ impl FolderWatch {
     /// Waits until there have been more events than `seen`, and returns their number.
     pub(super) fn wait(&self, seen: u64, patience: Duration) -> u64 {
         let mut count = self.events.count.lock();
-        self.events.has_grown.wait_while_for(&mut count, |count| *count == seen, patience);
+        self.events
+            .has_grown
+            .wait_while_for(&mut count, |count| *count == seen, patience);
         *count
     }
 
@@ -94,7 +96,10 @@ impl FolderWatch {
 
     pub(super) fn has_open_writer(&self, part: Part) -> bool {
         let writes = &self.events.writes.lock()[part as usize];
-        writes.values().flatten().any(|written| written.elapsed() < LONGEST_OPEN_PAUSE)
+        writes
+            .values()
+            .flatten()
+            .any(|written| written.elapsed() < LONGEST_OPEN_PAUSE)
     }
 }
 
@@ -102,8 +107,10 @@ impl Folders {
     /// A folder may have vanished meanwhile. Polling covers whatever cannot be watched.
     fn replace(&mut self, part: Part, mut folders: HashSet<PathBuf>) {
         let Self { watcher, watched } = self;
-        let is_watched = |watched: &ByPart<HashSet<_>>, folder: &PathBuf| watched.iter().any(|own| own.contains(folder));
-        folders.retain(|folder| is_watched(watched, folder) || watcher.watch(folder, RecursiveMode::NonRecursive).is_ok());
+        let is_watched =
+            |watched: &ByPart<HashSet<_>>, folder: &PathBuf| watched.iter().any(|own| own.contains(folder));
+        folders
+            .retain(|folder| is_watched(watched, folder) || watcher.watch(folder, RecursiveMode::NonRecursive).is_ok());
         for folder in std::mem::replace(&mut watched[part as usize], folders) {
             if !is_watched(watched, &folder) {
                 let _ = watcher.unwatch(&folder);

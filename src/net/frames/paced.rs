@@ -36,6 +36,7 @@ struct Scan {
     cleared: usize,
     is_within_a_head: bool,
     frames_this_turn: usize,
+    uncollected_frames: usize,
 }
 
 impl Scan {
@@ -45,6 +46,7 @@ impl Scan {
             if let Some(frame) = self.cursor.next_frame(&mut rest) {
                 self.is_within_a_head = frame.leaves_a_head_unfinished();
                 let head_bytes = if frame.is_part_of_a_head() { frame.length } else { 0 };
+                self.uncollected_frames = self.uncollected_frames.saturating_add(1);
                 self.frames_this_turn += 1 + head_bytes / HEAD_BYTES_IN_A_FRAME;
             }
             self.scanned = bytes.len() - rest.len();
@@ -84,6 +86,11 @@ impl<S> PacedFrames<S> {
     /// The bytes held of a head that has not ended.
     pub(crate) fn unfinished_head(&self) -> usize {
         self.scan.scanned - self.scan.cleared
+    }
+
+    /// The number of frames that have come since the last call.
+    pub(crate) fn collect_count(&mut self) -> usize {
+        std::mem::take(&mut self.scan.uncollected_frames)
     }
 
     fn give_held(&mut self, buffer: &mut ReadBuf<'_>) {

@@ -12,19 +12,28 @@ use crate::forward::BackendHead;
 use crate::proxy::framing;
 use crate::proxy::http2::{SendError, Stream};
 use crate::proxy::pool::Lease;
+use crate::share::Party;
 
 /// This many attempts may use a shared connection. Each later one has a connection to itself.
 const SHARED_ATTEMPTS: usize = 2;
 const MOST_ATTEMPTS: usize = 5;
+/// nginx closes the whole connection for a field of 8 KiB as it is encoded, or a head of 32 KiB.
+const LARGEST_USUAL_FIELD: usize = 7 << 10;
+const LARGEST_USUAL_HEAD: usize = 20 << 10;
 
 impl Sending<'_> {
     /// Sends the request, and repeats it if the backend left it unprocessed. An idempotent request is also repeated if
     /// its first connection is lost, provided that it was a reused one or that there is another address to try.
     pub(in crate::proxy) async fn over_http2(&mut self, head: &mut BackendHead, mut body: Upload) -> Answered {
         let request = http2_request(head, &body);
+        let party = if is_unusual(&request, head) {
+            Party::unique()
+        } else {
+            body.exchange().caller().party()
+        };
         let mut attempt = 1;
         loop {
-            let (mut stream, is_reused) = self.stream_for(attempt).await?;
+            let (mut stream, is_reused) = self.stream_for(attempt, party).await?;
             let mut request = request.clone();
             *request.uri_mut() = self.uri(head)?;
             let copy = body.try_clone();
@@ -52,14 +61,14 @@ impl Sending<'_> {
     }
 
     /// Returns a stream for this attempt, and whether it is on a connection that was already open.
-    async fn stream_for(&mut self, attempt: usize) -> Result<(Stream, bool), Refusal> {
+    async fn stream_for(&mut self, attempt: usize, party: Party) -> Result<(Stream, bool), Refusal> {
         let may_share = attempt <= SHARED_ATTEMPTS;
-        if let Some(stream) = may_share.then(|| self.choice.pool().reuse_http2()).flatten() {
+        if let Some(stream) = may_share.then(|| self.choice.pool().reuse_http2(party)).flatten() {
             return Ok((stream, true));
         }
         let opening = self.choice.connect(|pool| async move {
             if may_share {
-                pool.open_http2().await
+                pool.open_http2(party).await
             } else {
                 pool.open_unshared_http2().await
             }
@@ -71,7 +80,10 @@ impl Sending<'_> {
         let (mut head, body) = response.into_parts();
         let framing =
             framing::mend(head.status, &mut head.headers, is_head).map_err(|cause| self.unavailable(cause))?;
-        let inbox = framing.has_body.then(|| Inbox::open(body, &head.headers)).flatten();
+        let inbox = framing
+            .has_body
+            .then(|| Inbox::open(body, &head.headers, stream.credits()))
+            .flatten();
         Ok((
             Response::from_parts(head, inbox.map(Arriving::Http2)),
             Lease::Http2(stream),
@@ -111,4 +123,30 @@ fn http2_request(head: &mut BackendHead, body: &Upload) -> Request<()> {
     *request.method_mut() = head.method.clone();
     *request.headers_mut() = headers;
     request
+}
+
+/// Whether a server could find the head too large. Such a request has a connection to itself while it lasts.
+fn is_unusual(request: &Request<()>, head: &BackendHead) -> bool {
+    let line = [
+        head.method.as_str().as_bytes(),
+        head.target.as_str().as_bytes(),
+        head.host.as_bytes(),
+    ];
+    let total = |size: fn(&[u8]) -> usize| {
+        let add = |sum, text| Some(sum + Some(size(text)).filter(|size| *size <= LARGEST_USUAL_FIELD)?);
+        let texts = request
+            .headers()
+            .iter()
+            .flat_map(|(name, value)| [name.as_str().as_bytes(), value.as_bytes()]);
+        texts
+            .chain(line)
+            .try_fold(0, add)
+            .filter(|sum| *sum <= LARGEST_USUAL_HEAD)
+    };
+    // HPACK takes at most one byte for a common character, and four for any other.
+    let encoded = |text: &[u8]| {
+        let is_common = |byte: &&u8| byte.is_ascii_alphanumeric() || b" %&,-./:;=_".contains(byte);
+        4 * text.len() - 3 * text.iter().filter(is_common).count()
+    };
+    total(|text| 4 * text.len()).or_else(|| total(encoded)).is_none()
 }

@@ -7,8 +7,9 @@ use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+use super::backlog::Backlog;
 use crate::error::Code;
-use crate::net::frames::{FrameCursor, PacedFrames};
+use crate::net::frames::{Credits, FrameCursor, OwnWindows, PacedFrames, first_bytes};
 use crate::server::client_connection::ClientConnection;
 use crate::server::downstream::Downstream;
 use crate::server::head_budget::eviction;
@@ -17,26 +18,27 @@ const MALFORMED: &str = "The request is not valid HTTP/2, and its stream was res
     character that must be percent-encoded, such as a double quote (%22), or its Content-Length is wrong";
 
 pub(super) struct Http2Socket {
-    frames: PacedFrames<Downstream>,
+    frames: PacedFrames<OwnWindows<Downstream>>,
+    backlog: Arc<Backlog>,
     client: Arc<ClientConnection>,
     written: FrameCursor,
 }
 
 impl Http2Socket {
-    pub(super) fn new(downstream: Downstream) -> Self {
+    pub(super) fn new(downstream: Downstream, credits: Arc<Credits>, backlog: Arc<Backlog>) -> Self {
         let client = Arc::clone(&downstream.client);
         Self {
-            frames: PacedFrames::from_client(downstream, client.largest_head()),
+            frames: PacedFrames::from_client(OwnWindows::to_client(downstream, credits), client.largest_head()),
+            backlog,
             client,
             written: FrameCursor::default(),
         }
     }
 
-    fn note_written(&mut self, slices: &[IoSlice<'_>], mut length: usize) {
-        for slice in slices {
-            let mut bytes = &slice[..length.min(slice.len())];
-            length -= bytes.len();
+    fn note_written(&mut self, slices: &[IoSlice<'_>], length: usize, context: &Context<'_>) {
+        for mut bytes in first_bytes(slices, length) {
             while let Some(frame) = self.written.next_frame(&mut bytes) {
+                self.backlog.note_written(&frame, context);
                 if frame.resets_a_malformed_stream() {
                     self.client
                         .refuse_unreadable(&Code::RequestMalformed.because(MALFORMED));
@@ -48,8 +50,17 @@ impl Http2Socket {
 
 impl AsyncRead for Http2Socket {
     fn poll_read(self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        let Self { frames, client, .. } = self.get_mut();
+        let Self {
+            frames,
+            client,
+            backlog,
+            ..
+        } = self.get_mut();
+        if backlog.is_full() {
+            return Poll::Pending;
+        }
         let polled = Pin::new(&mut *frames).poll_read(context, buffer);
+        backlog.note_read(frames.collect_count());
         if frames.unfinished_head() < client.head.size() {
             client.head.finish();
         }
@@ -77,7 +88,7 @@ impl AsyncWrite for Http2Socket {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let length = ready!(Pin::new(&mut self.frames).poll_write_vectored(context, slices))?;
-        self.note_written(slices, length);
+        self.note_written(slices, length, context);
         Poll::Ready(Ok(length))
     }
 

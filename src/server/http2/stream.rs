@@ -12,6 +12,7 @@ use http_body::Body;
 
 use crate::exchange::{Arriving, BodyError, Demand, Exchange, Inbox, Outbox, Piece, Unsent, lack_of_room};
 use crate::forward::headers::head_in_memory;
+use crate::net::frames::Credits;
 use crate::proxy::Download;
 use crate::server::client_connection::ClientConnection;
 use crate::server::request;
@@ -20,7 +21,12 @@ use crate::server::workarounds::date;
 /// A client that leaves more of its 503s unread has its streams reset, which holds no memory.
 const MOST_UNREAD_REFUSALS: usize = 16;
 
-pub(super) fn begin(client: &Arc<ClientConnection>, request: Request<RecvStream>, mut respond: SendResponse<Piece>) {
+pub(super) fn begin(
+    client: &Arc<ClientConnection>,
+    credits: &Arc<Credits>,
+    request: Request<RecvStream>,
+    mut respond: SendResponse<Piece>,
+) {
     let (mut head, body) = request.into_parts();
     let demand = Demand {
         is_extra: !client.activity.is_idle(),
@@ -35,7 +41,7 @@ pub(super) fn begin(client: &Arc<ClientConnection>, request: Request<RecvStream>
     }
     let body = exchange
         .has_room()
-        .then(|| Inbox::open(body, &head.headers).map(Arriving::Http2))
+        .then(|| Inbox::open(body, &head.headers, credits).map(Arriving::Http2))
         .flatten();
     let client = Arc::clone(client);
     tokio::spawn(async move {

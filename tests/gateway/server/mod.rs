@@ -8,3 +8,4 @@ mod memory;
 mod tiny_frames;
 mod tls;
 mod unreadable;
+mod windows;
