@@ -1,18 +1,20 @@
 """Clients that make a proxy hold as much as they can. Each function leaves one connection in that state."""
 
 import contextlib
+import copy
 import socket
 import ssl
 import struct
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
 from hpack import Encoder
 
 PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
-DATA, HEADERS, SETTINGS, WINDOW_UPDATE, CONTINUATION = 0, 1, 4, 8, 9
-END_STREAM, END_HEADERS = 1, 4
+DATA, HEADERS, RESET, SETTINGS, PING, GOAWAY, WINDOW_UPDATE, CONTINUATION = 0, 1, 3, 4, 6, 7, 8, 9
+END_STREAM, ACK, END_HEADERS = 1, 1, 4
 MAX_STREAMS, INITIAL_WINDOW = 3, 4
 FRAME_SIZE = 16 << 10
 LARGEST_WINDOW = (1 << 31) - 1
@@ -23,14 +25,20 @@ class Target:
     """A proxy whose backend has a large /file, takes any body at /sink, returns it at /echo, and is silent at /deaf."""
 
     def __init__(self, port: int, authority: Path, token: str) -> None:
-        self.port, self.token = port, token
+        self.port, self.token, self.receive_buffer = port, token, 4096
         self.contexts = {protocol: ssl.create_default_context(cafile=authority) for protocol in ("http/1.1", "h2")}
         for protocol, context in self.contexts.items():
             context.set_alpn_protocols([protocol])
 
+    def fast(self) -> "Target":
+        """The same proxy, for a client whose own socket must not slow a transfer."""
+        other = copy.copy(self)
+        other.receive_buffer = 256 << 10
+        return other
+
     def dial(self) -> socket.socket:
         plain = socket.socket()
-        plain.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        plain.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, self.receive_buffer)
         plain.setsockopt(socket.SOL_TCP, socket.TCP_NODELAY, 1)
         plain.settimeout(30)
         plain.connect(("127.0.0.1", self.port))
@@ -73,6 +81,26 @@ def stalled_upload(target: Target) -> socket.socket:
 
 def stalled_echo(target: Target) -> socket.socket:
     return push(target.connect(), target.head("POST /echo", f"content-length: {1 << 30}\r\n") + MIB * 8)
+
+
+def inspected_uploads(target: Target, count: int) -> list[socket.socket]:
+    """Unlike the others, it has many connections. All send a whole body of 4 MiB at once, and read the answer."""
+    body = b'{"note": "'.ljust((4 << 20) - 2, b"a") + b'"}'
+    fields = f"content-type: application/json\r\ncontent-length: {len(body)}\r\n"
+    data = target.head("POST /sink/inspected", fields) + body
+
+    def upload(client: socket.socket) -> bytes:
+        with contextlib.suppress(OSError):
+            client.sendall(data)
+            return client.recv(4096)[9:12]
+        return b""
+
+    clients = [target.connect() for _ in range(count)]
+    with ThreadPoolExecutor(count) as pool:
+        statuses = set(pool.map(upload, clients))
+    if statuses - {b"200", b"503", b""}:
+        raise RuntimeError(f"the uploads got {statuses}")
+    return clients
 
 
 def large_head_in_flight(target: Target) -> socket.socket:
