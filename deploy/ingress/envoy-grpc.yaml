@@ -4,7 +4,7 @@ static_resources:
   listeners:
     - address:
         socket_address: {address: 0.0.0.0, port_value: 8443}
-      # per_connection_buffer_limit_bytes: 8388608   # With bodies on, or Envoy refuses those over 1 MiB.
+      per_connection_buffer_limit_bytes: 8388608   # Only for with_request_body, below. Envoy's default is 1 MiB.
       filter_chains:
         - transport_socket:
             name: tls
@@ -50,7 +50,7 @@ static_resources:
                         timeout: 15s   # A first request may wait for keys.
                       encode_raw_headers: true   # Keeps repeated headers apart.
                       # Only for linked.body, linked.anywhere and HMAC. It holds each body back, and so stops streaming calls.
-                      # Keep max_request_bytes above limits.inspected_body, and uncomment the listener's buffer limit too.
+                      # Keep max_request_bytes above limits.inspected_body, and the listener's buffer limit above that.
                       # with_request_body: {max_request_bytes: 4194305, allow_partial_message: true, pack_as_bytes: true}
                   - name: envoy.filters.http.router
                     typed_config:
