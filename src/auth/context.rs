@@ -64,7 +64,7 @@ impl AuthContext<'_> {
         let Some(primary) = primary else {
             return Ok(self.peer.unchecked_caller(&self.request.headers, self.trusted_proxies));
         };
-        self.check_throttle(primary).map(|()| primary.caller(self.peer))
+        self.check_throttle(primary).map(|()| primary.caller())
     }
 
     /// A mesh may have ended TLS before a plaintext listener. A caller gains nothing by claiming https.

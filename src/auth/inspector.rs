@@ -32,7 +32,7 @@ impl<'a> AuthContext<'a> {
         principal: &Principal<'_>,
         body: &'a mut B,
     ) -> Result<Inspector<'a, B>, Refusal> {
-        let caller = principal.caller(self.peer);
+        let caller = principal.caller();
         if body.state() == BodyState::Readable {
             self.check_throttle(principal)?;
             body.charge_to(caller)?;

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use super::same_principal;
 use crate::issuer::{Issuer, TokenShape, USUAL_SHAPE};
 use crate::jose::{Claims, Jws, Known};
-use crate::net::peer::Peer;
 use crate::share::{Caller, Party};
 
 pub(crate) struct Identity<'p> {
@@ -95,10 +94,10 @@ impl Principal<'_> {
         }
     }
 
-    /// Whose share this principal's requests come from.
-    pub(crate) fn caller(&self, peer: &Peer) -> Caller {
+    /// Whose share this principal's requests come from. Its connections count as one, so it never evicts itself.
+    pub(crate) fn caller(&self) -> Caller {
         let party = Party::tenant(self.issuer().map_or("", |issuer| &issuer.name), self.tenant());
-        party.caller(self.claims().text(Known::Sub), peer.standing.connection())
+        party.caller(self.claims().text(Known::Sub), 0)
     }
 
     pub(crate) fn client(&self) -> Option<&str> {

@@ -4,6 +4,8 @@
 //! for each iteration, and for the size of each value that an iteration reads.
 
 use std::cell::Cell;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use cel::common::ast::{CallExpr, Expr, LiteralValue};
 use cel::common::types::{CelBytes, CelInt, CelList, CelMap, CelOptional, CelString};
@@ -11,6 +13,7 @@ use cel::common::value::{CowVal, Val};
 use cel::{ExecutionError, IdedExpr};
 
 const MOST_STEPS: usize = 100_000;
+const STEPS_IN_A_REQUEST: usize = 400;
 pub(super) const BYTES_IN_A_STEP: usize = 32;
 /// The function that charges steps. Its name is not a CEL identifier, so no rule can call it.
 pub(super) const SPEND: &str = "@spend";
@@ -20,10 +23,30 @@ thread_local! {
     static STEPS_LEFT: Cell<Option<usize>> = const { Cell::new(None) };
 }
 
+/// The most steps that an expression has taken lately.
+#[derive(Default)]
+pub(super) struct RecentSteps(AtomicUsize);
+
+impl RecentSteps {
+    /// About how many plain requests take as long as these steps.
+    pub(super) fn cost(&self) -> usize {
+        self.0.load(Relaxed) / STEPS_IN_A_REQUEST
+    }
+
+    /// A cheap expression writes nothing, since all workers share this.
+    fn note(&self, steps: usize) {
+        let before = self.0.load(Relaxed);
+        if steps.max(before) >= STEPS_IN_A_REQUEST {
+            self.0.store(steps.max(before - before / 8), Relaxed);
+        }
+    }
+}
+
 /// Runs `evaluate` with a new budget. Returns `None` if the steps ran out, even if `||` or a loop hid that error.
-pub(super) fn within<T>(evaluate: impl FnOnce() -> T) -> Option<T> {
+pub(super) fn within<T>(recent: &RecentSteps, evaluate: impl FnOnce() -> T) -> Option<T> {
     STEPS_LEFT.set(Some(MOST_STEPS));
     let result = evaluate();
+    recent.note(MOST_STEPS - STEPS_LEFT.get().unwrap_or(0));
     STEPS_LEFT.get().map(|_| result)
 }
 

@@ -34,6 +34,7 @@ pub(crate) struct Expression {
     tree: IdedExpr,
     inputs: Vec<Input>,
     patterns: Vec<Pattern>,
+    recent_steps: budget::RecentSteps,
     /// Every string and member name in the expression. Any of them may be a key into a map that it reads whole.
     constants: Vec<String>,
     /// Parts that are valid, but unlikely to mean what their author meant.
@@ -60,6 +61,7 @@ impl Expression {
             tree,
             inputs: checked.inputs,
             patterns: checked.patterns,
+            recent_steps: Default::default(),
             constants: checked.constants,
             doubts: checked.doubts,
         })
@@ -67,6 +69,11 @@ impl Expression {
 
     pub(crate) fn inputs(&self) -> &[Input] {
         &self.inputs
+    }
+
+    /// What an evaluation has lately cost, in plain requests. It is 0 for all but long loops.
+    pub(crate) fn recent_cost(&self) -> usize {
+        self.recent_steps.cost()
     }
 
     pub(crate) fn mentions(&self, name: &str) -> bool {
@@ -103,7 +110,9 @@ impl Bound<'_> {
         let root: &Context<'_, '_> = library::root();
         let mut scope = root.new_inner_scope();
         scope.set_variable_resolver(self);
-        let result = budget::within(|| cel::Value::resolve_val(&self.expression.tree, &scope));
+        let result = budget::within(&self.expression.recent_steps, || {
+            cel::Value::resolve_val(&self.expression.tree, &scope)
+        });
         let value = result.ok_or("it needs too many steps for values this large")?;
         let value = value.map_err(|error| self.describe_error(&error))?;
         match value.downcast_ref::<CelBool>().map(|result| *result.inner()) {

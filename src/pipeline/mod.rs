@@ -43,7 +43,7 @@ impl<'a> Pipeline<'a> {
         let delivered = exchange
             .unless_evicted(pin!(self.deliver(&request.matched, head, body, &pass, &record)))
             .await;
-        match delivered.flatten() {
+        match delivered.map_err(shares::after_sending).flatten() {
             Ok(response) => Ok(request.answer(response, &mut record)),
             Err(refusal) => Err(request.refuse(&refusal, &mut record)),
         }

@@ -55,7 +55,7 @@ impl<'a> Pipeline<'a> {
     fn caller_of(&self, verdict: &Verdict<'_>, head: &Parts) -> Caller {
         match verdict {
             Verdict::Allow(_, allowed) if let Some(identity) = allowed.pass.identity() => {
-                let caller = identity.primary.caller(self.peer);
+                let caller = identity.primary.caller();
                 self.peer.standing.set(caller.party());
                 return caller;
             }
@@ -76,4 +76,10 @@ fn shed(verdict: Verdict<'_>, share: Result<(), Refusal>) -> Verdict<'_> {
         (Verdict::Allow(matched, _), Err(refusal)) => Verdict::Refuse(Some(matched), refusal),
         (verdict, _) => verdict,
     }
+}
+
+/// A client must not take this 503 for a sign that nothing happened.
+pub(super) fn after_sending(eviction: Refusal) -> Refusal {
+    let reason = format!("{}. The backend may have begun on this request", eviction.reason);
+    eviction.code.because(reason)
 }

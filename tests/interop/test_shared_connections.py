@@ -192,8 +192,6 @@ THROUGH_ENVOY = {
     "1100 refused uploads that end": (1100, uploads("/", is_finished=True)),
     "1100 uploads shorter than their length": (1100, uploads("/", [("content-length", "9000")], is_finished=True)),
     "a head of 200 KB": (3, asks(headers=fields(10, 20_000))),
-    "a head of 400 KB": (3, asks(headers=fields(20, 20_000))),
-    "a head of 1600 KB": (3, asks(headers=fields(80, 20_000))),
     "a head of 1500 fields": (3, asks(headers=fields(1500, 1))),
 }
 

@@ -18,6 +18,7 @@ pub(crate) use step_up::StepUp;
 
 use super::{AuthContext, Binding, BodySource, Identity, Linked, Policy, Primary, Trace};
 use crate::error::{Code, Refusal, TokenPosition};
+use crate::share::cpu;
 
 pub(crate) enum Rule {
     Owner(OwnerRule),
@@ -141,6 +142,10 @@ impl Rule {
                 .check(&identity.primary, trace)
                 .map_err(|own| own.of_token(TokenPosition::Primary)),
             Self::AllowIf(rule) => {
+                if let cost @ 1.. = rule.expression.recent_cost() {
+                    let payer = context.payer(Some(&identity.primary))?;
+                    cpu::take_turn(cost, || payer).await?;
+                }
                 rule.check(context, identity, &policy.credentials.sources, trace)?;
                 if rule.could_meet_a_form(body) {
                     let check = async {
