@@ -26,6 +26,7 @@ mod net;
 mod outbound;
 mod pipeline;
 mod proxy;
+mod rate;
 mod redact;
 // These tests read private types, so they are compiled with the library.
 #[cfg(test)]
@@ -39,6 +40,7 @@ mod snapshot;
 mod spans;
 mod store;
 mod telemetry;
+mod tenant;
 mod text;
 
 pub use cli::run;

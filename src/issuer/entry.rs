@@ -19,6 +19,12 @@ pub(crate) struct Issuer {
     pub(crate) keys: Keys,
     pub(crate) algorithms: Option<Vec<Algorithm>>,
     pub(crate) authority: Option<String>,
+    /// The tenant of all its tokens, if it signs for only one.
+    pub(crate) own_tenant: Option<String>,
+    /// Whether the entry is in a tenant's own file.
+    pub(crate) is_a_customers: bool,
+    /// Each pair is a route's audience, and another name for it.
+    pub(crate) audience_aliases: Vec<(String, String)>,
     pub(crate) tenant_claim: String,
     pub(crate) tenants: Tenants,
     pub(crate) principal_claim: Option<String>,
@@ -37,8 +43,9 @@ pub(crate) enum Keys {
 
 pub(crate) struct Secret {
     pub(crate) keys: KeySet,
-    /// The key that the other `secret_encoding` would give. Only `explain` tries it.
-    pub(crate) other_reading: Option<(&'static str, Key)>,
+    /// The other `secret_encoding`, and the keys that it would give. Only `explain` tries them.
+    pub(crate) other_encoding: &'static str,
+    pub(crate) other_readings: Vec<Key>,
 }
 
 /// A set of tenant ids, in lower case.
@@ -64,7 +71,10 @@ impl Tenants {
 }
 
 impl Issuer {
-    pub(crate) fn tenant<'a>(&self, claims: &'a Claims) -> Option<&'a str> {
+    pub(crate) fn tenant<'a>(&'a self, claims: &'a Claims) -> Option<&'a str> {
+        if let Some(tenant) = &self.own_tenant {
+            return Some(tenant);
+        }
         if self.tenant_keys().is_none() {
             return claims.named_text(&self.tenant_claim);
         }
@@ -77,7 +87,7 @@ impl Issuer {
     pub(crate) fn tenant_fault(&self, claims: &Claims) -> Option<String> {
         let claim = claims
             .named(&self.tenant_claim)
-            .filter(|_| self.tenant_keys().is_none())?;
+            .filter(|_| self.tenant_keys().is_none() && self.own_tenant.is_none())?;
         (!claim.is_null() && claim.as_str().is_none())
             .then(|| format!("The token's {} is not a string", self.tenant_claim))
     }
@@ -91,6 +101,17 @@ impl Issuer {
     pub(crate) fn has_iss(&self, iss: &str) -> bool {
         let mut patterns = self.patterns.iter();
         patterns.any(|pattern| pattern.matches(iss, None) || pattern.tenant_in(iss).is_some())
+    }
+
+    /// Whether a tenant owns the keys, and so can sign any subject, client or role.
+    pub(crate) fn has_tenants_keys(&self) -> bool {
+        self.is_a_customers || self.tenant_keys().is_some()
+    }
+
+    /// The routes' audiences that `found` is another name for.
+    pub(crate) fn audiences_called<'a>(&'a self, found: &'a str) -> impl Iterator<Item = &'a str> {
+        let aliases = self.audience_aliases.iter().filter(move |(_, alias)| alias == found);
+        aliases.map(|(audience, _)| audience.as_str())
     }
 
     pub(crate) fn has_template(&self) -> bool {
@@ -142,8 +163,8 @@ impl Issuer {
         let Keys::Secret(secret) = &self.keys else {
             return None;
         };
-        let (encoding, key) = secret.other_reading.as_ref()?;
-        key.verifies(token).then_some(encoding)
+        let fits = secret.other_readings.iter().any(|key| key.verifies(token));
+        fits.then_some(secret.other_encoding)
     }
 
     /// Whether a signature that `print` once verified would verify today.

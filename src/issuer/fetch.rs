@@ -9,7 +9,7 @@ use rustls::pki_types::CertificateDer;
 use serde_json::Value;
 use url::Url;
 
-use crate::outbound::{client, failed, is_loopback, read_body, shown};
+use crate::outbound::{Reach, client, failed, is_loopback, read_body, shown};
 use crate::text::{decode_text, quote};
 
 const MOST_REDIRECTS: usize = 5;
@@ -28,6 +28,8 @@ pub(crate) struct KeySource {
     pub(crate) size_limit: usize,
     /// The entry also introspects, so its discovery document need name no keys.
     pub(crate) may_have_no_keys: bool,
+    /// Where its URLs may lead, if a customer chose them.
+    pub(crate) reach: Option<Reach>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -65,6 +67,20 @@ impl Location {
 }
 
 impl KeySource {
+    /// A customer's URL takes no proxy, since the address that the proxy dials could not be judged.
+    pub(super) fn client(&self, url: &Url) -> reqwest::ClientBuilder {
+        let builder = client(url, &self.extra_roots);
+        match &self.reach {
+            Some(reach) => builder.no_proxy().dns_resolver(reach.clone()),
+            None => builder,
+        }
+    }
+
+    pub(super) fn check_reach(&self, url: &Url) -> Result<(), String> {
+        let checked = self.reach.iter().try_for_each(|reach| reach.check(url));
+        checked.map_err(|cause| format!("{}: {cause}", shown(url)))
+    }
+
     pub(super) async fn download(&self, url: &Url) -> Result<Document, FetchError> {
         let mut response = self.follow_redirects(url).await?;
         let body = read_body(url, &mut response, self.size_limit).await?;
@@ -108,10 +124,9 @@ impl KeySource {
     }
 
     async fn get(&self, url: &Url) -> Result<reqwest::Response, String> {
+        self.check_reach(url)?;
         // A client is built for each download: they are rare, and a kept connection could have gone stale.
-        let client = client(url, &self.extra_roots)
-            .build()
-            .map_err(|error| failed(url, error))?;
+        let client = self.client(url).build().map_err(|error| failed(url, error))?;
         let mut request = client.get(url.clone()).header(header::ACCEPT_ENCODING, "identity");
         if let Some(path) = self.bearer_token_file.as_deref().filter(|_| self.is_own_origin(url)) {
             request = request.bearer_auth(read_bearer_token(path)?);

@@ -35,6 +35,12 @@ impl Issuers {
         found.map(Arc::as_ref)
     }
 
+    /// An entry that could take a token with this `iss`.
+    pub(crate) fn with_iss(&self, iss: &str) -> Option<&Issuer> {
+        let literal = self.by_literal_iss.get(iss).map(Arc::as_ref);
+        literal.or_else(|| self.with_template_for(iss))
+    }
+
     /// An entry whose template fits this `iss`, whatever tenant the token names.
     pub(crate) fn with_template_for(&self, iss: &str) -> Option<&Issuer> {
         let fits = |entry: &&Issuer| entry.patterns.iter().any(|pattern| pattern.tenant_in(iss).is_some());

@@ -11,6 +11,8 @@ pub(crate) struct TokenShape {
     pub(crate) subject_claims: Vec<String>,
     pub(crate) audience_claim: Option<String>,
     pub(crate) roles_claims: Vec<String>,
+    /// From each role that a token may have to those that it stands for. With it, no other role counts.
+    pub(crate) role_map: Option<Box<foldhash::HashMap<String, Vec<String>>>>,
     pub(crate) scopes_claims: Vec<String>,
     pub(crate) media_type: Option<Cow<'static, str>>,
     pub(crate) tolerates_padding: bool,
@@ -21,6 +23,7 @@ pub(crate) static USUAL_SHAPE: TokenShape = TokenShape {
     subject_claims: Vec::new(),
     audience_claim: None,
     roles_claims: Vec::new(),
+    role_map: None,
     scopes_claims: Vec::new(),
     media_type: None,
     tolerates_padding: false,
@@ -65,7 +68,19 @@ impl TokenShape {
             .filter(|claim| claim.is_string_or_strings())
             .flat_map(Claim::values);
         let members = named_or_usual(&self.roles_claims, None, claims).flat_map(Claim::granted_names);
-        listed.chain(members).filter(|role| !role.is_empty())
+        let mut own = listed.chain(members).filter(|role| !role.is_empty());
+        let mut mapped = Vec::new();
+        if let Some(map) = &self.role_map {
+            mapped.extend(
+                own.by_ref()
+                    .filter_map(|role| map.get(role))
+                    .flatten()
+                    .map(String::as_str),
+            );
+            mapped.sort_unstable();
+            mapped.dedup();
+        }
+        own.chain(mapped)
     }
 
     /// Fails with the cause if `roles` may lack some, since a claim that holds them is withheld.

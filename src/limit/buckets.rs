@@ -7,6 +7,7 @@ use foldhash::HashMap;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::{Charge, Limit, PerBucket};
+use crate::rate::BucketSize;
 use crate::telemetry::metrics;
 
 const SHARDS: u64 = 64;
@@ -123,9 +124,9 @@ impl Locked<'_> {
                 None if !shard.spare.is_empty() => shard.spare.get_mut(&buckets.spare_id(charge.limit, *id)),
                 own => own,
             };
-            charge.used = bucket.map_or(0.0, |bucket| bucket.used(charge.limit, now));
+            charge.used = bucket.map_or(0.0, |bucket| bucket.used(charge.size, now));
         }
-        charges.iter().all(|charge| charge.limit.remaining(charge.used) > 0)
+        charges.iter().all(|charge| charge.remaining() > 0)
     }
 
     fn write(&mut self, charges: &[Charge<'_>], most: usize) {
@@ -134,7 +135,7 @@ impl Locked<'_> {
             let Some(shard) = find(&mut self.shards, *id) else {
                 continue;
             };
-            let bucket = Bucket::lacking(charge.used, charge.limit, self.now);
+            let bucket = Bucket::lacking(charge.used, charge.size, self.now);
             shard.sweep_if_due(self.now, most);
             if let Some(own) = shard.own.get_mut(id) {
                 *own = bucket;
@@ -173,21 +174,21 @@ impl Shard {
 }
 
 impl Bucket {
-    fn lacking(used: f64, limit: &Limit, now: f64) -> Self {
+    fn lacking(used: f64, size: BucketSize, now: f64) -> Self {
         Self {
-            full_at: now + limit.rate.seconds_for(used),
-            seconds_a_token: limit.rate.seconds_for(1.0),
+            full_at: now + size.rate.seconds_for(used),
+            seconds_a_token: size.rate.seconds_for(1.0),
         }
     }
 
     /// Returns the tokens that the bucket lacks. If a reload changed the rate, it refills at the new one from now.
-    fn used(&mut self, limit: &Limit, now: f64) -> f64 {
+    fn used(&mut self, size: BucketSize, now: f64) -> f64 {
         let (used, burst) = (
             (self.full_at - now).max(0.0) / self.seconds_a_token,
-            f64::from(limit.burst),
+            f64::from(size.burst),
         );
-        if self.seconds_a_token != limit.rate.seconds_for(1.0) || used > burst {
-            *self = Self::lacking(used.min(burst), limit, now);
+        if self.seconds_a_token != size.rate.seconds_for(1.0) || used > burst {
+            *self = Self::lacking(used.min(burst), size, now);
         }
         used.min(burst)
     }

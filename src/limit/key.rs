@@ -9,11 +9,14 @@ use super::{Part, RouteLimit};
 use crate::auth::Principal;
 use crate::jose::Known;
 use crate::net::peer::{Peer, client_network};
+use crate::tenant::Tenant;
 use crate::text::{fold_case, quote};
 
 /// The parts of a request that a bucket's key is made from.
 pub(crate) struct KeyInputs<'a> {
     pub(crate) caller: Option<&'a Principal<'a>>,
+    /// The entry of the caller's tenant.
+    pub(crate) tenant: Option<&'a Tenant>,
     /// Whether report mode has waived a refusal.
     pub(crate) is_reported: bool,
     pub(crate) captures: &'a [String],
@@ -57,6 +60,8 @@ impl KeyInputs<'_> {
                     take(name, &fold_case(self.captures.get(*place).map_or("", String::as_str)));
                 }
                 (Part::Address, _) | (_, None) => counts_by_address = true,
+                // A tenant with an entry has one quota, whichever of its issuers or keys a caller uses.
+                (Part::Tenant, Some(caller)) if self.tenant.is_some() => take("tenant", &lower_case(caller.tenant())),
                 (_, Some(caller)) => visit_identity(part, caller, &mut take),
             }
         }
@@ -75,7 +80,7 @@ fn visit_identity(part: &Part, caller: &Principal<'_>, take: &mut impl FnMut(&st
     }
     take("issuer", issuer.map_or("", |issuer| &issuer.name));
     // Whoever owns a tenant's keys can sign any client id, and so could spend another tenant's quota.
-    if *part == Part::Tenant || issuer.is_some_and(|issuer| issuer.tenant_keys().is_some()) {
+    if *part == Part::Tenant || issuer.is_some_and(|issuer| issuer.has_tenants_keys()) {
         take("tenant", &lower_case(caller.tenant()));
     }
     if *part == Part::Client {

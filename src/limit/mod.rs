@@ -14,7 +14,7 @@ pub(crate) use self::buckets::Buckets;
 use self::charge::{Charge, PerBucket};
 pub(crate) use self::key::KeyInputs;
 pub(crate) use self::quota::Quota;
-pub(crate) use self::rule::{Limit, Part, Rate, RouteLimit};
+pub(crate) use self::rule::{Limit, Part, RouteLimit};
 use crate::error::Refusal;
 use crate::store::Store;
 
@@ -63,6 +63,7 @@ pub(crate) fn foresee_refusal(
 fn charges<'l>(limits: &'l [RouteLimit], head: &Parts, key_inputs: &KeyInputs<'_>) -> PerBucket<Charge<'l>> {
     let charge = |own: &'l RouteLimit| Charge {
         limit: &own.limit,
+        size: own.limit.size_for(key_inputs.tenant),
         key: key_inputs.key(own),
         used: 0.0,
     };
@@ -75,7 +76,14 @@ fn charges<'l>(limits: &'l [RouteLimit], head: &Parts, key_inputs: &KeyInputs<'_
 
 /// Describes the buckets that a request would be charged to, for `explain`, which cannot see their levels.
 pub(crate) fn describe(limits: &[RouteLimit], head: &Parts, key_inputs: &KeyInputs<'_>) -> Vec<String> {
-    let line = |own: &RouteLimit| format!("{}, {}", own.limit, key_inputs.describe(own));
+    let line = |own: &RouteLimit| {
+        format!(
+            "{} ({}), {}",
+            own.limit.name,
+            own.limit.size_for(key_inputs.tenant),
+            key_inputs.describe(own)
+        )
+    };
     limits
         .iter()
         .filter(|own| own.limit.covers(&head.method))

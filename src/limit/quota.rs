@@ -28,7 +28,10 @@ impl Quota<'_> {
             .max_by_key(|charge| (charge.remaining() == 0, charge.seconds_to_reset()))?;
         let (limit, wait) = (slowest.limit, slowest.seconds_to_reset());
         limit.refusals.inc();
-        let mut refusal = Code::RateLimited.because(format!("The rate limit {limit} is used up. Retry in {wait} s"));
+        let mut refusal = Code::RateLimited.because(format!(
+            "The rate limit {} ({}) is used up. Retry in {wait} s",
+            limit.name, slowest.size
+        ));
         refusal.headers.push((header::RETRY_AFTER, wait.into()));
         Some(refusal)
     }
@@ -54,9 +57,9 @@ impl Quota<'_> {
         list(POLICY, |charge| {
             (
                 "\";q=",
-                charge.limit.burst,
+                charge.size.burst,
                 ";w=",
-                charge.seconds_for(charge.limit.burst.into()),
+                charge.seconds_for(charge.size.burst.into()),
             )
         });
 

@@ -29,8 +29,7 @@ async fn ask(store: &Store, charges: &mut [Charge<'_>]) -> Option<bool> {
         .iter()
         .map(|charge| store::key("rate", &sha256(&charge.key)))
         .collect();
-    let arguments =
-        |Charge { limit, used, .. }: &Charge<'_>| [limit.rate.seconds_for(MILLION), limit.burst.into(), *used];
+    let arguments = |Charge { size, used, .. }: &Charge<'_>| [size.rate.seconds_for(MILLION), size.burst.into(), *used];
     let oldest = store.settings.timeout.as_micros() as f64;
     let arguments: Vec<_> = charges.iter().flat_map(arguments).chain([oldest]).collect();
     let reply: Vec<u64> = store.run(&TAKE, &keys, &arguments).await?;

@@ -4,8 +4,10 @@
 
 mod backoff;
 mod client;
+mod reach;
 mod single_flight;
 
 pub(crate) use backoff::{Backoff, jitter};
 pub(crate) use client::{client, failed, is_loopback, read_body, shown, takes_no_proxy};
+pub(crate) use reach::Reach;
 pub(crate) use single_flight::{Call, SingleFlight};

@@ -8,9 +8,9 @@ use tokio::sync::Mutex;
 use tokio::time::Instant;
 use url::Url;
 
-use crate::issuer::IssPattern;
 use crate::issuer::fetch::{KeySource, Location};
-use crate::outbound::{client, failed, read_body, shown, takes_no_proxy};
+use crate::issuer::{CUSTOMERS_LABEL, IssPattern};
+use crate::outbound::{failed, read_body, shown, takes_no_proxy};
 
 /// An answer has room for a token with hundreds of groups.
 pub(crate) const LARGEST_ANSWER: usize = 256 << 10;
@@ -36,6 +36,14 @@ pub(crate) struct IntrospectionSettings {
 }
 
 impl IntrospectionSettings {
+    pub(super) fn label(&self) -> &str {
+        if self.source.reach.is_some() {
+            CUSTOMERS_LABEL
+        } else {
+            &self.name
+        }
+    }
+
     /// Answers survive a reload while this holds.
     pub(super) fn gets_the_same_answers(&self, other: &Self) -> bool {
         let client_secret = other.client_secret.clone();
@@ -59,8 +67,10 @@ impl Endpoint {
     /// Redirects are not followed, since they would show the token to another server.
     pub(super) async fn call(&self, settings: &IntrospectionSettings, token: &str) -> Result<Vec<u8>, String> {
         let (source, url) = (&settings.source, self.url(settings).await?);
+        source.check_reach(&url)?;
         let build = || {
-            client(&url, &source.extra_roots)
+            source
+                .client(&url)
                 .pool_idle_timeout(LONGEST_REST)
                 .build()
                 .map_err(|error| failed(&url, error))

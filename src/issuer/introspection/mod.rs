@@ -3,9 +3,9 @@
 mod answer;
 mod endpoint;
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use quick_cache::Weighter;
@@ -42,6 +42,7 @@ const QUICK_ANSWER: Duration = Duration::from_secs(1);
 const LEAST_IN_FLIGHT: usize = 4;
 const LONGEST_REFUSAL: Duration = Duration::from_secs(5);
 const MOST_REFUSALS: usize = 4096;
+const MOST_OF_A_CUSTOMER: usize = 128;
 const TYPICAL_ANSWER: usize = 1000;
 
 type Introspected = Result<Arc<Jws>, Refusal>;
@@ -49,7 +50,8 @@ type Introspected = Result<Arc<Jws>, Refusal>;
 pub(crate) struct Introspector {
     pub(crate) settings: IntrospectionSettings,
     endpoint: Endpoint,
-    state: Arc<State>,
+    /// It is made at first use, since most tenants' issuers rest.
+    state: Arc<OnceLock<Box<State>>>,
 }
 
 /// What outlives a change of the client's secret.
@@ -87,25 +89,34 @@ impl Weighter<Digest, (Arc<Jws>, Instant)> for BySize {
 impl Introspector {
     /// Takes over the answers and turns of `earlier`, if that differs only in its secret.
     pub(crate) fn new(settings: IntrospectionSettings, earlier: Option<&Self>) -> Self {
-        let size = settings.cache_size;
+        metrics().announce_introspection(settings.label());
+        let earlier = earlier.filter(|earlier| earlier.settings.gets_the_same_answers(&settings));
+        Self {
+            state: earlier.map_or_else(Arc::default, |earlier| Arc::clone(&earlier.state)),
+            settings,
+            endpoint: Endpoint::default(),
+        }
+    }
+
+    fn state(&self) -> &State {
+        let size = self.settings.cache_size;
         let of_new_tokens = Terms {
             most_in_vain: Some(MOST_IN_VAIN),
             ..TERMS
         };
-        let new_state = || State {
-            active: Cache::with_weighter((size / TYPICAL_ANSWER).max(1), size as u64, BySize),
-            refused: Cache::new(MOST_REFUSALS),
-            calls: SingleFlight::new(),
-            turns: [of_new_tokens, TERMS].map(Turns::new),
-            is_failing: false.into(),
-        };
-        metrics().announce_introspection(&settings.name);
-        let earlier = earlier.filter(|earlier| earlier.settings.gets_the_same_answers(&settings));
-        Self {
-            state: earlier.map_or_else(|| new_state().into(), |earlier| Arc::clone(&earlier.state)),
-            settings,
-            endpoint: Endpoint::default(),
-        }
+        self.state.get_or_init(|| {
+            Box::new(State {
+                active: Cache::with_weighter((size / TYPICAL_ANSWER).max(1), size as u64, BySize),
+                refused: Cache::new(if self.settings.source.reach.is_some() {
+                    MOST_OF_A_CUSTOMER
+                } else {
+                    MOST_REFUSALS
+                }),
+                calls: SingleFlight::new(),
+                turns: [of_new_tokens, TERMS].map(Turns::new),
+                is_failing: false.into(),
+            })
+        })
     }
 
     /// Whether the issuer is asked about this JWT or JWE of its own.
@@ -116,7 +127,7 @@ impl Introspector {
 
     /// Whether the issuer has lately called this token active.
     pub(crate) fn knows(&self, token: &str) -> bool {
-        self.state.active.contains_key(&sha256(token.as_bytes()))
+        self.state().active.contains_key(&sha256(token.as_bytes()))
     }
 
     pub(crate) fn look_up<'a>(&self, token: &'a str) -> Lookup<'a> {
@@ -133,7 +144,7 @@ impl Introspector {
         let key = sha256(token.as_bytes());
         let cached = self.cached(&key);
         metrics().count_cache_lookup(cached.is_some());
-        let lapsed = || self.state.active.peek(&key).map(|(claims, _)| claims);
+        let lapsed = || self.state().active.peek(&key).map(|(claims, _)| claims);
         cached.map_or_else(
             || {
                 Lookup::Missing(Question {
@@ -148,10 +159,10 @@ impl Introspector {
 
     /// Callers with one token share one call. Each waits for a turn of its own, so none can hold another's place.
     pub(crate) async fn ask(self: &Arc<Self>, question: Question<'_>, caller: Caller) -> Introspected {
-        let (Question { token, key, lapsed }, calls) = (question, &self.state.calls);
+        let (Question { token, key, lapsed }, calls) = (question, &self.state().calls);
         let mut call = calls.join(&key, |_| None);
         if call.is_none() {
-            let turns = &self.state.turns[usize::from(lapsed.is_some())];
+            let turns = &self.state().turns[usize::from(lapsed.is_some())];
             let mut turn = turns.take(caller, 1).await;
             call = calls.join(&key, |_| {
                 let turn = turn.take_if(|_| self.cached(&key).is_none())?;
@@ -172,8 +183,8 @@ impl Introspector {
 
     fn cached(&self, key: &Digest) -> Option<Introspected> {
         let now = Instant::now();
-        let active = self.state.active.get(key).filter(|(_, until)| now < *until);
-        let refused = || self.state.refused.get(key).filter(|(_, until)| now < *until);
+        let active = self.state().active.get(key).filter(|(_, until)| now < *until);
+        let refused = || self.state().refused.get(key).filter(|(_, until)| now < *until);
         active.map(|(claims, _)| Ok(claims)).or_else(|| Some(Err(refused()?.0)))
     }
 
@@ -188,7 +199,7 @@ impl Introspector {
         if outcome.is_ok() {
             turn.refund();
         }
-        self.state.calls.finish(&key, outcome);
+        self.state().calls.finish(&key, outcome);
     }
 
     async fn fetch(&self, key: Digest, token: &str) -> Introspected {
@@ -208,20 +219,20 @@ impl Introspector {
                 .unwrap_or_default(),
         };
         let answer = read_answer(&body, expected).map_err(|cause| self.failure(cause))?;
-        self.state.is_failing.store(false, Relaxed);
+        self.state().is_failing.store(false, Relaxed);
         match answer {
             Answer::Active(claims) => {
-                metrics().count_introspection(&self.settings.name, "active");
+                metrics().count_introspection(self.settings.label(), "active");
                 let claims: Arc<Jws> = claims.into();
-                self.state
+                self.state()
                     .active
                     .insert(key, (Arc::clone(&claims), began + self.lifetime_of(&claims)));
                 Ok(claims)
             }
             Answer::Refused(refusal) => {
-                metrics().count_introspection(&self.settings.name, "inactive");
-                self.state.active.remove(&key);
-                self.state.refused.insert(
+                metrics().count_introspection(self.settings.label(), "inactive");
+                self.state().active.remove(&key);
+                self.state().refused.insert(
                     key,
                     (refusal.clone(), began + LONGEST_REFUSAL.min(self.settings.lifetime)),
                 );
@@ -246,13 +257,13 @@ impl Introspector {
     }
 
     fn shed(&self) -> Refusal {
-        metrics().count_introspection(&self.settings.name, "shed");
+        metrics().count_introspection(self.settings.label(), "shed");
         Code::IntrospectionUnavailable.because("Too many unknown tokens are being checked at once")
     }
 
     fn failure(&self, cause: &str) -> Refusal {
-        metrics().count_introspection(&self.settings.name, "error");
-        if !self.state.is_failing.swap(true, Relaxed) {
+        metrics().count_introspection(self.settings.label(), "error");
+        if !self.state().is_failing.swap(true, Relaxed) {
             tracing::warn!(issuer = self.settings.name, cause, "introspection failed");
         }
         Refusal::from(Code::IntrospectionUnavailable).caused_by(cause)

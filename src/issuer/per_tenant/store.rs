@@ -8,11 +8,10 @@ use quick_cache::sync::Cache;
 use tokio::runtime::Handle;
 use tokio::time::{Instant, timeout};
 
-use super::url;
+use super::TenantSource;
 use crate::issuer::discovery::Fetched;
-use crate::issuer::fetch::{FetchError, KeySource, Location};
+use crate::issuer::fetch::FetchError;
 use crate::issuer::schedule::LONGEST_WAIT;
-use crate::issuer::{IssPattern, TENANT_ID};
 use crate::outbound::{Call, SingleFlight};
 use crate::share::{Caller, Party, Terms, Turn, Turns};
 use crate::telemetry::metrics;
@@ -31,33 +30,30 @@ const OF_NEW_KEY_IDS: Terms = Terms {
     ..ON_DEMAND
 };
 const OF_KNOWN_TENANTS: Terms = Terms {
+    width: 256,
     room: MOST_RENEWALS,
     patience: LONGEST_WAIT,
     most_in_vain: None,
     ..ON_DEMAND
+};
+const OF_SLOW_TENANTS: Terms = Terms {
+    width: 64,
+    ..OF_KNOWN_TENANTS
 };
 /// A fetch that takes longer goes on without its turn, so that key servers that hang hold up no others.
 const LONGEST_TURN: Duration = Duration::from_millis(500);
 /// This memory holds about 20,000 tenants with one RSA key each.
 const MEMORY: u64 = 64 << 20;
 const ENTRY_OVERHEAD: usize = 768;
-const MOST_FAILURES_REMEMBERED: usize = 4096;
+const MOST_FAILURES_REMEMBERED: usize = 16_384;
+const LONGEST_CAUSE: usize = 400;
 const MOST_RENEWALS: usize = 8192;
 
-#[derive(PartialEq)]
-pub(crate) struct TenantSource {
-    pub(crate) name: String,
-    /// The URL of `source`, with `{tenantid}` still in it.
-    pub(crate) template: String,
-    pub(crate) source: KeySource,
-    pub(crate) patterns: Vec<IssPattern>,
-}
-
-pub(super) struct Store {
-    pub(super) settings: TenantSource,
+/// Keys by their slot: the tenant's id in an issuer's own store, and a digest of their source in the customers' store.
+pub(crate) struct KeyStore {
     pub(super) cached: Cache<String, TenantKeySet, BySize>,
     pub(super) failures: Cache<String, FailedFetch>,
-    pub(super) runtime: OnceLock<Handle>,
+    runtime: OnceLock<Handle>,
     /// The fetches that are running. One that waits for its turn is not among them, so nobody waits in another's place.
     fetches: SingleFlight<String, ()>,
     /// The renewals that are waiting or running.
@@ -81,6 +77,8 @@ pub(super) struct TenantKeySet {
 pub(super) struct FailedFetch {
     pub(super) at: Instant,
     pub(super) is_absent: bool,
+    was_slow: bool,
+    pub(super) cause: Arc<str>,
 }
 
 /// Why a fetch is wanted, which decides what limits it.
@@ -88,7 +86,7 @@ pub(super) struct FailedFetch {
 pub(super) enum FetchReason {
     /// The config names the tenant, or it has had keys.
     Known,
-    /// As `Known`, but the tenant's last fetch failed.
+    /// As `Known`, but the tenant's last fetch failed slowly.
     Retry,
     /// The config names the tenant, but the issuer last said that it has none such.
     Missed,
@@ -106,28 +104,32 @@ impl Weighter<String, TenantKeySet> for BySize {
     }
 }
 
-impl Store {
-    pub(super) fn new(settings: TenantSource) -> Self {
-        Self {
-            settings,
+impl KeyStore {
+    pub(crate) fn new() -> Arc<Self> {
+        Arc::new(Self {
             cached: Cache::with_weighter(10_000, MEMORY, BySize),
             failures: Cache::new(MOST_FAILURES_REMEMBERED),
             runtime: OnceLock::new(),
             fetches: SingleFlight::new(),
             renewals: SingleFlight::new(),
-            turns: [OF_KNOWN_TENANTS, OF_KNOWN_TENANTS, ON_DEMAND, ON_DEMAND, OF_NEW_KEY_IDS].map(Turns::new),
-        }
+            turns: [OF_KNOWN_TENANTS, OF_SLOW_TENANTS, ON_DEMAND, ON_DEMAND, OF_NEW_KEY_IDS].map(Turns::new),
+        })
+    }
+
+    /// Until this is called, nothing is fetched.
+    pub(crate) fn start(&self, runtime: &Handle) {
+        self.runtime.get_or_init(|| runtime.clone());
     }
 
     /// Fetches a known tenant's keys at that tenant's own cost, whether or not anyone waits.
-    pub(super) fn renew(self: &Arc<Self>, tenant: &str) -> Option<Call<()>> {
+    pub(super) fn renew(self: &Arc<Self>, source: &Arc<TenantSource>, tenant: &str) -> Option<Call<()>> {
         self.renewals.join(tenant, |waiting| {
             let runtime = self.runtime.get().filter(|_| waiting < MOST_RENEWALS)?;
-            let (store, tenant) = (Arc::clone(self), tenant.to_owned());
+            let (store, source, tenant) = (Arc::clone(self), Arc::clone(source), tenant.to_owned());
             runtime.spawn(async move {
-                let caller = Party::tenant(&store.settings.name, Some(&tenant)).caller((), 0);
+                let caller = Party::tenant(&source.name, Some(&tenant)).caller((), 0);
                 if let Some(call) = store
-                    .fetch(&tenant, store.reason_of_known(&tenant), caller, || true)
+                    .fetch(&source, &tenant, store.reason_of_known(&tenant), caller, || true)
                     .await
                 {
                     call.wait(LONGEST_WAIT * 3).await;
@@ -139,7 +141,7 @@ impl Store {
     }
 
     fn reason_of_known(&self, tenant: &str) -> FetchReason {
-        if self.failures.contains_key(tenant) {
+        if self.failures.peek(tenant).is_some_and(|failure| failure.was_slow) {
             FetchReason::Retry
         } else {
             FetchReason::Known
@@ -149,6 +151,7 @@ impl Store {
     /// Joins the tenant's fetch, or else starts one in the caller's turn if it `is_wanted` still.
     pub(super) async fn fetch(
         self: &Arc<Self>,
+        source: &Arc<TenantSource>,
         tenant: &str,
         reason: FetchReason,
         caller: Caller,
@@ -160,15 +163,21 @@ impl Store {
         let mut turn = self.turns[reason as usize].take(caller, 1).await;
         let call = self.fetches.join(tenant, |_| {
             let (runtime, turn) = (self.runtime.get()?, turn.take_if(|_| is_wanted())?);
-            runtime.spawn(Arc::clone(self).fetch_in_turn(tenant.to_owned(), reason, turn));
+            runtime.spawn(Arc::clone(self).fetch_in_turn(Arc::clone(source), tenant.to_owned(), reason, turn));
             Some(())
         });
         turn.into_iter().for_each(Turn::refund);
         call
     }
 
-    async fn fetch_in_turn(self: Arc<Self>, tenant: String, reason: FetchReason, turn: Turn) {
-        let mut update = Box::pin(self.update(&tenant, reason));
+    async fn fetch_in_turn(
+        self: Arc<Self>,
+        source: Arc<TenantSource>,
+        tenant: String,
+        reason: FetchReason,
+        turn: Turn,
+    ) {
+        let mut update = Box::pin(self.update(&source, &tenant, reason));
         // A tenant that has been failing keeps its turn, which bounds the sockets that hang.
         let longest = if reason == FetchReason::Retry {
             Duration::MAX
@@ -187,9 +196,10 @@ impl Store {
     }
 
     /// Returns whether the tenant has new keys.
-    async fn update(&self, tenant: &str, reason: FetchReason) -> bool {
-        let outcome = self.download(tenant).await;
-        let (earlier, issuer, now) = (self.cached.peek(tenant), &self.settings.name, Instant::now());
+    async fn update(&self, source: &TenantSource, tenant: &str, reason: FetchReason) -> bool {
+        let began = Instant::now();
+        let outcome = source.download(tenant).await;
+        let (earlier, now) = (self.cached.peek(tenant), Instant::now());
         let demanded_at = if reason == FetchReason::NewKeyId {
             Some(now)
         } else {
@@ -199,17 +209,24 @@ impl Store {
             Ok(fetched) => fetched,
             Err(error) => {
                 self.note_failure(
+                    source,
                     tenant,
                     &error,
+                    now - began > LONGEST_TURN,
                     earlier.map(|cached| TenantKeySet { demanded_at, ..cached }),
                 );
                 return false;
             }
         };
-        metrics().key_fetches(issuer).count(true);
+        metrics().key_fetches(source.label()).count(true);
         let is_new = earlier.is_none_or(|cached| !cached.fetched.keys.same_keys(&fetched.keys));
         if let Some(reason) = std::mem::take(&mut fetched.keys.skipped).first().filter(|_| is_new) {
-            tracing::info!(issuer, tenant, reason, "key skipped");
+            tracing::info!(
+                issuer = source.name,
+                tenant = source.tenant_of(tenant),
+                reason,
+                "key skipped"
+            );
         }
         let refresh_share = 0.9 - fastrand::f64() / 10.0;
         self.cached.insert(
@@ -226,20 +243,37 @@ impl Store {
         is_new
     }
 
-    fn note_failure(&self, tenant: &str, error: &FetchError, earlier: Option<TenantKeySet>) {
-        let (issuer, at, is_absent) = (&self.settings.name, Instant::now(), error.is_absent);
+    fn note_failure(
+        &self,
+        source: &TenantSource,
+        tenant: &str,
+        error: &FetchError,
+        was_slow: bool,
+        earlier: Option<TenantKeySet>,
+    ) {
+        let (at, is_absent) = (Instant::now(), error.is_absent);
         // Anyone can invent a tenant, which is no fault of the issuer.
         if !is_absent || earlier.is_some() {
-            metrics().key_fetches(issuer).count(false);
+            metrics().key_fetches(source.label()).count(false);
             tracing::warn!(
-                issuer,
-                tenant,
+                issuer = source.name,
+                tenant = source.tenant_of(tenant),
                 cause = error.cause,
                 has_keys = earlier.is_some() && !is_absent,
                 "key fetch failed"
             );
         }
-        self.failures.insert(tenant.into(), FailedFetch { at, is_absent });
+        let cause = if is_absent { "" } else { &error.cause };
+        let cause = cause[..cause.floor_char_boundary(LONGEST_CAUSE)].into();
+        self.failures.insert(
+            tenant.into(),
+            FailedFetch {
+                at,
+                is_absent,
+                was_slow,
+                cause,
+            },
+        );
         match earlier {
             Some(cached) if !is_absent => self.cached.insert(
                 tenant.into(),
@@ -250,27 +284,5 @@ impl Store {
             ),
             _ => drop(self.cached.remove(tenant)),
         }
-    }
-
-    async fn download(&self, tenant: &str) -> Result<Fetched, FetchError> {
-        let TenantSource {
-            template,
-            source,
-            patterns,
-            ..
-        } = &self.settings;
-        let url = url::fill(template, tenant)?;
-        let location = match source.location {
-            Location::Discovery(_) => Location::Discovery(url),
-            Location::Direct(_) => Location::Direct(url),
-        };
-        let literal = |pattern: &IssPattern| IssPattern::new(&pattern.text.replace(TENANT_ID, tenant));
-        let patterns: Vec<_> = patterns.iter().map(literal).collect();
-        KeySource {
-            location,
-            ..source.clone()
-        }
-        .fetch(&patterns)
-        .await
     }
 }
