@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::Response;
 use http::request::Parts;
+use indexmap::IndexMap;
 use ipnet::IpNet;
 use tokio::runtime::Handle;
 
@@ -23,15 +24,20 @@ use crate::spans::Tracer;
 use crate::store::Store;
 use crate::telemetry::RouteMetrics;
 use crate::telemetry::log::{AccessLog, Format};
+use crate::tenant::{Directory, Tenant};
 
-/// The certificate and revocations stand apart, since they reload even while the rest is faulty.
+/// The certificate, revocations and tenants stand apart, since each reloads by itself.
 #[derive(Clone)]
 pub(crate) struct Snapshot {
     pub(crate) config: Arc<CompiledConfig>,
     /// It is `None` for a plaintext listener.
     pub(crate) certificate: Option<Certificate>,
     pub(crate) revoked: Arc<Revoked>,
+    pub(crate) tenants: Arc<Directory>,
 }
+
+/// A section's entries in the config's order.
+pub(crate) type ByName<T> = IndexMap<String, Arc<T>, foldhash::fast::RandomState>;
 
 pub(crate) struct CompiledConfig {
     pub(crate) listener: Listener,
@@ -40,7 +46,8 @@ pub(crate) struct CompiledConfig {
     pub(crate) limits: Limits,
     pub(crate) trust: Trust,
     pub(crate) cache: Arc<TokenCache>,
-    pub(crate) upstreams: Vec<Arc<Upstream>>,
+    pub(crate) upstreams: ByName<Upstream>,
+    pub(crate) rate_limits: ByName<RouteLimit>,
     pub(crate) table: Table,
     pub(crate) routes: Vec<Route>,
     pub(crate) reserved: Arc<Reserved>,
@@ -118,10 +125,17 @@ impl CompiledConfig {
             .iter()
             .for_each(|issuer| issuer.start_fetching(runtime));
         self.upstreams
-            .iter()
+            .values()
             .for_each(|upstream| upstream.start_health_checks(runtime));
         self.store.iter().for_each(|store| store.start());
         self.tracer.iter().for_each(|tracer| tracer.start());
+    }
+
+    /// The upstream that a caller of this tenant gets in place of `usual`.
+    pub(crate) fn upstream_for<'a>(&'a self, usual: &'a Upstream, tenant: Option<&Tenant>) -> &'a Upstream {
+        let name = tenant.and_then(|tenant| tenant.upstream_for(&usual.settings().name));
+        name.and_then(|name| self.upstreams.get(name))
+            .map_or(usual, Arc::as_ref)
     }
 
     /// The policies of the other routes that a backend could take the request's path for.

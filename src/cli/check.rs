@@ -16,10 +16,14 @@ pub(super) struct Arguments {
 pub(super) fn run(Arguments { file, strict }: &Arguments) -> Result<(), CommandError> {
     let (loaded, _) = file.load()?;
     let rules = &loaded.snapshot.config;
-    for warning in &loaded.warnings {
+    let warnings = [&loaded.warnings, loaded.tenant_warnings()].concat();
+    for warning in &warnings {
         let _ = writeln!(std::io::stderr(), "warning: {warning}");
     }
-    if *strict && !loaded.warnings.is_empty() {
+    if !loaded.tenant_faults().is_empty() {
+        return Err(CommandError::of_faults(loaded.tenant_faults()));
+    }
+    if *strict && !warnings.is_empty() {
         return Err(format!("{} has warnings, and --strict allows none", file.config.display()).into());
     }
     let counts = [
@@ -28,6 +32,8 @@ pub(super) fn run(Arguments { file, strict }: &Arguments) -> Result<(), CommandE
         (rules.upstreams.len(), "upstream"),
         (rules.trust.owners.count(), "owner"),
     ];
-    let counts = counts.map(|(count, noun)| format!("{count} {noun}{}", if count == 1 { "" } else { "s" }));
+    let tenants = Some((loaded.snapshot.tenants.listings().len(), "tenant")).filter(|(count, _)| *count > 0);
+    let phrase = |(count, noun)| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
+    let counts: Vec<_> = counts.into_iter().chain(tenants).map(phrase).collect();
     print(format!("{} is valid: {}\n", file.config.display(), counts.join(", ")))
 }

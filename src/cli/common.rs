@@ -33,14 +33,15 @@ impl ConfigFile {
         let attempt = config::load(&self.config);
         match attempt.outcome {
             Ok(loaded) => Ok((loaded, attempt.files)),
-            Err(faults) => Err(CommandError(
-                faults
-                    .iter()
-                    .map(|fault| format!("error: {fault}"))
-                    .collect::<Vec<_>>()
-                    .join("\n"),
-            )),
+            Err(faults) => Err(CommandError::of_faults(&faults)),
         }
+    }
+}
+
+impl CommandError {
+    pub(super) fn of_faults(faults: &[config::Fault]) -> Self {
+        let lines: Vec<_> = faults.iter().map(|fault| format!("error: {fault}")).collect();
+        Self(lines.join("\n"))
     }
 }
 

@@ -236,7 +236,7 @@ fn section_defaults() -> Vec<String> {
         line("issuers.tolerate(zero_times)", issuer.shape.tolerates_zero_times),
         line("issuers.introspection.cache", introspection.lifetime),
         line("upstreams.health.interval", health.interval),
-        line("rate_limits.burst", own.limit.burst),
+        line("rate_limits.burst", own.limit.size.burst),
         line("rate_limits.by(parts)", own.by.len()),
         line("rate_limits.methods", &own.limit.methods),
         line("routes.forward.payload_padded", headers.pads_payload),

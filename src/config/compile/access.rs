@@ -18,12 +18,15 @@ use crate::respond::Cors;
 use crate::route::{Matcher, PathPattern};
 use crate::text::{fits_a_challenge, suggest};
 
+const NO_FOLDER: &str = "add tenants: {dir: FOLDER} at the top of the config";
+
 /// The sections that routes refer to.
 pub(super) struct Context<'a> {
     pub(super) issuers: &'a Named<Issuer>,
     pub(super) upstreams: &'a Named<Upstream>,
     pub(super) rate_limits: &'a Named<RouteLimit>,
     pub(super) has_owners: bool,
+    pub(super) has_tenants: bool,
     pub(super) asks_for_certificates: bool,
     /// The signer is `Some(None)` if `signing` is faulty.
     pub(super) signer: Option<Option<&'a Arc<Signer>>>,
@@ -51,6 +54,7 @@ pub(super) fn policy(
     let file::Auth {
         mode,
         issuers,
+        tenant_issuers,
         audiences: listed_audiences,
         service_name,
         tenants,
@@ -72,7 +76,23 @@ pub(super) fn policy(
         dpop_nonce_file: _,
         certificate_binding: _,
     } = auth;
-    let issuers = route_issuers(loader, at, issuers, context.issuers, hmac_keys_file.is_some());
+    let issuers = match issuers {
+        None if tenant_issuers => Vec::new(),
+        names => route_issuers(
+            loader,
+            at,
+            names,
+            context.issuers,
+            hmac_keys_file.is_some() || tenant_issuers,
+        ),
+    };
+    if tenant_issuers && !context.has_tenants {
+        loader.fault(
+            &at.join("tenant_issuers"),
+            "`tenant_issuers` is set, but the config has no `tenants`",
+            NO_FOLDER,
+        );
+    }
     let permissions = Permissions {
         claims: accepted_claims(loader, &at.join("claims"), claims),
         scopes: scopes(loader, &at.join("scopes"), all_scopes),
@@ -106,16 +126,17 @@ pub(super) fn policy(
         mode,
         introspecting: introspecting(loader, &at.join("issuers"), &issuers),
         issuers: Issuers::new(issuers),
+        takes_tenant_issuers: tenant_issuers,
         audiences: audiences(
             loader,
             at,
             listed_audiences,
             service_name.as_ref().map(|name| name.as_str()),
         ),
-        tenants: tenant_rule(loader, &at.join("tenants"), tenants, path),
+        tenants: tenant_rule(loader, &at.join("tenants"), tenants, path, context),
         rules: rules.into_iter().flatten().map(described).collect(),
         credentials,
-        auxiliary_tenants: tenant_rule(loader, &auxiliary_at.join("tenants"), auxiliary.tenants, path),
+        auxiliary_tenants: tenant_rule(loader, &auxiliary_at.join("tenants"), auxiliary.tenants, path, context),
         trusted_clients: auxiliary.trusted_clients.into_strings(),
         close_websockets_at_expiry,
     };
@@ -174,11 +195,11 @@ fn route_issuers(
     at: &At,
     names: Option<List>,
     known: &Named<Issuer>,
-    has_hmac: bool,
+    takes_others: bool,
 ) -> Vec<Arc<Issuer>> {
     let mut names = match (names, known.entries.len()) {
         (None, 1) => known.entries.keys().cloned().collect(),
-        (None, 0) if has_hmac => Vec::new(),
+        (None, 0) if takes_others => Vec::new(),
         (None, _) => {
             loader.fault(
                 at,
@@ -187,7 +208,7 @@ fn route_issuers(
             );
             Vec::new()
         }
-        (Some(names), _) if has_hmac => names.into_strings(),
+        (Some(names), _) if takes_others => names.into_strings(),
         (names, _) => loader.filled(&at.join("issuers"), names),
     };
     names.dedup();
@@ -262,15 +283,23 @@ fn allow_if(loader: &mut Loader<'_>, at: &At, text: &str, path: &PathPattern) ->
     ))
 }
 
-fn tenant_rule(loader: &mut Loader<'_>, at: &At, list: Option<List>, path: &PathPattern) -> TenantRule {
+fn tenant_rule(
+    loader: &mut Loader<'_>,
+    at: &At,
+    list: Option<List>,
+    path: &PathPattern,
+    context: &Context<'_>,
+) -> TenantRule {
     let items = loader.filled(at, list);
     if items.is_empty() {
         return TenantRule {
             listed: Tenants::Any,
             captures: Vec::new(),
+            takes_the_hosts: false,
+            takes_the_known: false,
         };
     }
-    let (captures, ids): (Vec<_>, Vec<_>) = items.into_iter().partition(|item| item.starts_with('{'));
+    let (mut captures, ids): (Vec<_>, Vec<_>) = items.into_iter().partition(|item| item.starts_with('{'));
     if !captures.is_empty() && ids == ["*"] {
         loader.fault(
             at,
@@ -278,7 +307,21 @@ fn tenant_rule(loader: &mut Loader<'_>, at: &At, list: Option<List>, path: &Path
             "keep one of them",
         );
     }
+    let mut take = |word: &str| {
+        let is_a_capture = path.capture_names().any(|name| word.trim_matches(['{', '}']) == name);
+        let is_found = captures.extract_if(.., |item| item == word && !is_a_capture).count() > 0;
+        if is_found && !context.has_tenants {
+            loader.fault(
+                at,
+                format!("`{word}` is not a capture, and the config has no `tenants`"),
+                NO_FOLDER,
+            );
+        }
+        is_found
+    };
     TenantRule {
+        takes_the_hosts: take("{host}"),
+        takes_the_known: take("{known}"),
         listed: issuers::tenants(loader, at, ids),
         captures: captures
             .iter()

@@ -11,21 +11,29 @@ use crate::config::read::value::{List, Map};
 use crate::expression::{Variable, Vocabulary};
 use crate::issuer::{IssPattern, Issuer, TENANT_ID, Tenants, TokenShape};
 use crate::jose::{DecryptionKey, is_never_access_token, media_type};
-use crate::text::fits_a_challenge;
+use crate::text::{fits_a_challenge, is_plain_id};
 
 /// The default skew is enough for synchronised clocks, without prolonging a token's life.
 const CLOCK_SKEW: Duration = Duration::from_secs(5);
 
 pub(super) fn compile(loader: &mut Loader<'_>, issuers: Map<file::Issuer>, cache_size: usize) -> Named<Issuer> {
-    let entry = |(name, entry): (String, _)| (name.clone(), issuer(loader, name, entry, cache_size).map(Arc::new));
+    let entry = |(name, entry): (String, _)| {
+        let at = loader.top.join("issuers").join(&name);
+        (name.clone(), issuer(loader, at, name, entry, cache_size).map(Arc::new))
+    };
     Named {
         section: "issuers",
         entries: issuers.0.into_iter().map(entry).collect(),
     }
 }
 
-fn issuer(loader: &mut Loader<'_>, name: String, entry: file::Issuer, cache_size: usize) -> Option<Issuer> {
-    let at = loader.top.join("issuers").join(&name);
+pub(super) fn issuer(
+    loader: &mut Loader<'_>,
+    at: At,
+    name: String,
+    mut entry: file::Issuer,
+    cache_size: usize,
+) -> Option<Issuer> {
     let patterns: Vec<_> = loader
         .filled(&at.join("iss"), Some(entry.iss.clone()))
         .iter()
@@ -41,7 +49,8 @@ fn issuer(loader: &mut Loader<'_>, name: String, entry: file::Issuer, cache_size
             "an iss is exact, but for {tenantid} in lower case",
         );
     }
-    let shape = shape(loader, &at, &entry);
+    let own_tenant = own_tenant(loader, &at, &entry, &patterns);
+    let shape = shape(loader, &at, &mut entry);
     let keys = key_source::compile(loader, &at, &name, &entry, &patterns);
 
     let introspector = introspection::compile(loader, &at, &name, &entry, &patterns, cache_size);
@@ -79,7 +88,9 @@ fn issuer(loader: &mut Loader<'_>, name: String, entry: file::Issuer, cache_size
         );
     }
     let ids = loader.filled(&at.join("tenants"), entry.tenants);
-    let tenants = if ids.is_empty() {
+    let tenants = if let Some(id) = &own_tenant {
+        Tenants::Listed([id.to_ascii_lowercase()].into_iter().collect())
+    } else if ids.is_empty() {
         Tenants::Any
     } else {
         tenants(loader, &at.join("tenants"), ids)
@@ -99,7 +110,13 @@ fn issuer(loader: &mut Loader<'_>, name: String, entry: file::Issuer, cache_size
     let app_only_if = entry
         .app_only_if
         .and_then(|text| loader.expression(&at.join("app_only_if"), &text, &vocabulary));
+    let aliases = lists(loader, &at.join("audience_aliases"), entry.audience_aliases);
+    let pairs =
+        |(audience, aliases): (String, Vec<String>)| aliases.into_iter().map(move |own| (audience.clone(), own));
     Some(Issuer {
+        own_tenant,
+        is_a_customers: loader.customer.is_some(),
+        audience_aliases: aliases.into_iter().flat_map(pairs).collect(),
         introspector,
         app_only_if,
         name,
@@ -115,7 +132,46 @@ fn issuer(loader: &mut Loader<'_>, name: String, entry: file::Issuer, cache_size
     })
 }
 
-fn shape(loader: &mut Loader<'_>, at: &At, entry: &file::Issuer) -> TokenShape {
+fn own_tenant(loader: &mut Loader<'_>, at: &At, entry: &file::Issuer, patterns: &[IssPattern]) -> Option<String> {
+    let id = entry.tenant.as_ref()?;
+    if !is_plain_id(id) {
+        loader.fault(
+            &at.join("tenant"),
+            format!("`{}` is not one tenant id", **id),
+            "use up to 80 letters, digits and -_.:@",
+        );
+    }
+    if patterns.iter().any(IssPattern::is_template) {
+        let cause = format!("`tenant` names one tenant, but {TENANT_ID} in `iss` stands for each token's own");
+        loader.fault(&at.join("tenant"), cause, "write that tenant's exact iss");
+    }
+    let is_same = |list: &List| matches!(list.0.as_slice(), [only] if only.eq_ignore_ascii_case(id));
+    if !entry.tenants.as_ref().is_none_or(is_same) {
+        let cause = format!("this issuer signs only for `{}`, so `tenants` cannot name others", **id);
+        loader.fault(&at.join("tenants"), cause, "remove `tenants`");
+    }
+    if entry.tenant_claim.is_some() {
+        let cause = format!(
+            "`tenant_claim` does nothing: every token of this issuer is of `{}`",
+            **id
+        );
+        loader.warn(&at.join("tenant_claim"), cause, "remove it");
+    }
+    Some(id.0.clone())
+}
+
+fn lists(loader: &mut Loader<'_>, at: &At, map: Map<List>) -> Vec<(String, Vec<String>)> {
+    let list = |(name, values): (String, List)| {
+        let at = at.join(&name);
+        let values = loader.filled(&at, Some(values));
+        let texts = values.iter().chain([&name]);
+        loader.doubt(&at, texts.filter_map(|text| foreign_syntax::of_value(text)));
+        (name, values)
+    };
+    map.0.into_iter().map(list).collect()
+}
+
+fn shape(loader: &mut Loader<'_>, at: &At, entry: &mut file::Issuer) -> TokenShape {
     let media_type = entry.typ.as_ref().map(|typ| media_type(typ));
     if let Some(typ) = media_type
         .as_ref()
@@ -132,6 +188,10 @@ fn shape(loader: &mut Loader<'_>, at: &At, entry: &file::Issuer) -> TokenShape {
         audience_claim: entry.audience_claim.clone().map(|name| name.0),
         roles_claims: claim_names(loader, &at.join("roles_claim"), &entry.roles_claim),
         scopes_claims: claim_names(loader, &at.join("scopes_claim"), &entry.scopes_claim),
+        role_map: entry
+            .role_map
+            .take()
+            .map(|map| Box::new(lists(loader, &at.join("role_map"), map).into_iter().collect())),
         media_type,
         tolerates_padding: entry.tolerate.0.contains(&Quirk::Padding),
         tolerates_zero_times: entry.tolerate.0.contains(&Quirk::ZeroTimes),

@@ -2,16 +2,18 @@
 
 use std::collections::HashMap;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use url::Url;
 
-use super::loader::{Loader, ORDINARY_FILE};
+use super::loader::{Customer, Loader, ORDINARY_FILE};
 use crate::config::read::file::{self, SecretEncoding};
 use crate::config::read::place::At;
+use crate::config::read::value::List;
 use crate::issuer::{
-    IssPattern, KeySource, Keys, Location, RemoteKeys, Schedule, Secret, TENANT_ID, TenantKeys, TenantSource,
-    bearer_token_in, check_url, fits_a_url, has_tenant_in_host, is_safe_template,
+    IssPattern, KeyScope, KeySource, KeyStore, Keys, Location, RemoteKeys, Schedule, Secret, TENANT_ID, TenantKeys,
+    TenantSource, bearer_token_in, check_url, fits_a_url, has_tenant_in_host, is_safe_template,
 };
 use crate::jose::{Key, KeySet, decode_any_base64};
 
@@ -37,9 +39,8 @@ pub(super) fn compile(
         (Some(text), None, None, None) => Location::Discovery(url("discovery", text)?),
         (None, Some(text), None, None) => Location::Direct(url("jwks_uri", text)?),
         (None, None, Some(file), None) => return keys_file(loader, &at.join("keys_file"), file).map(Keys::File),
-        (None, None, None, Some(file)) => {
-            return secret_file(loader, &at.join("secret_file"), file, entry.secret_encoding)
-                .map(|secret| Keys::Secret(Box::new(secret)));
+        (None, None, None, Some(files)) => {
+            return secret_files(loader, &at.join("secret_file"), files, entry.secret_encoding).map(Keys::Secret);
         }
         (None, None, None, None) if entry.introspection.as_ref().is_some_and(|entry| entry.url.is_some()) => {
             return Some(Keys::File(KeySet::new(Vec::new())));
@@ -66,6 +67,20 @@ pub(super) fn compile(
         refetch_cooldown: entry.refetch_cooldown.as_ref().map_or(REFETCH_COOLDOWN, |time| time.0),
         max_stale: entry.max_stale.as_ref().map_or(MAX_STALE, |time| time.0),
     };
+    if let Some(Customer { id, keys, .. }) = &loader.customer {
+        let source = TenantSource {
+            name: name.into(),
+            scope: KeyScope::of_customer(id, &source, patterns),
+            source,
+            patterns: patterns.into(),
+        };
+        return Some(Keys::PerTenant(Box::new(TenantKeys::new(
+            source,
+            schedule,
+            &[],
+            Arc::clone(keys),
+        ))));
+    }
     let url_text = entry.discovery.as_ref().or(entry.jwks_uri.as_ref());
     let Some(template) = url_text.filter(|text| text.contains(TENANT_ID)) else {
         let earlier = loader.registry.remote_keys(name, source.location.url());
@@ -80,16 +95,24 @@ pub(super) fn compile(
     }
     let source = TenantSource {
         name: name.into(),
-        template: template.0.clone(),
+        scope: KeyScope::EachTenant {
+            template: template.0.clone(),
+        },
         source: KeySource {
             size_limit: LARGEST_TENANT_DOCUMENT,
             ..source
         },
         patterns: patterns.into(),
     };
-    let earlier = loader.registry.tenant_keys(name);
+    let earlier = loader
+        .registry
+        .tenant_keys(name)
+        .and_then(|keys| keys.store_of(&source));
     Some(Keys::PerTenant(Box::new(TenantKeys::new(
-        source, schedule, &tenants, earlier,
+        source,
+        schedule,
+        &tenants,
+        earlier.unwrap_or_else(KeyStore::new),
     ))))
 }
 
@@ -105,9 +128,21 @@ pub(super) fn url(loader: &mut Loader<'_>, at: &At, text: &str, entry: &file::Is
         );
     }
     let remedy = "use an https URL, or set allow_http: true on a network that you trust";
-    check_url(&text.replace(TENANT_ID, "tenantid"), entry.allow_http)
+    let url = check_url(&text.replace(TENANT_ID, "tenantid"), entry.allow_http)
         .map_err(|cause| loader.fault(at, cause, remedy))
-        .ok()
+        .ok()?;
+    match loader
+        .customer
+        .iter()
+        .try_for_each(|customer| customer.reach.check(&url))
+    {
+        Ok(()) => Some(url),
+        Err(cause) => loader.fail(
+            at,
+            cause,
+            "use a public address, or add this one's network to tenants.allow_networks",
+        ),
+    }
 }
 
 pub(super) fn usual_discovery(patterns: &[IssPattern]) -> Option<String> {
@@ -129,7 +164,12 @@ pub(super) fn source(loader: &mut Loader<'_>, at: &At, entry: &file::Issuer, loc
             .bearer_token_file
             .as_ref()
             .map(|name| bearer_token_file(loader, at, name)),
-        size_limit: LARGEST_DOCUMENT,
+        size_limit: if loader.customer.is_some() {
+            LARGEST_TENANT_DOCUMENT
+        } else {
+            LARGEST_DOCUMENT
+        },
+        reach: loader.customer.as_ref().map(|customer| customer.reach.clone()),
         may_have_no_keys: entry.introspection.is_some(),
     }
 }
@@ -178,7 +218,7 @@ fn tenants_with_own_keys(
 }
 
 fn bearer_token_file(loader: &mut Loader<'_>, at: &At, name: &str) -> PathBuf {
-    if let Some(document) = loader.read(&at.join("bearer_token_file"), name, ORDINARY_FILE)
+    if let Some(document) = loader.read_private(&at.join("bearer_token_file"), name)
         && bearer_token_in(&document.text).is_none()
     {
         loader.faults.push(document.fault(
@@ -201,7 +241,36 @@ fn keys_file(loader: &mut Loader<'_>, at: &At, name: &str) -> Option<KeySet> {
     Some(keys)
 }
 
-fn secret_file(loader: &mut Loader<'_>, at: &At, name: &str, encoding: Option<SecretEncoding>) -> Option<Secret> {
+fn secret_files(
+    loader: &mut Loader<'_>,
+    at: &At,
+    names: &List,
+    encoding: Option<SecretEncoding>,
+) -> Option<Box<Secret>> {
+    let names = loader.filled(at, Some(names.clone()));
+    let readings: Vec<_> = names
+        .iter()
+        .map(|name| secret_file(loader, at, name, encoding))
+        .collect();
+    let (keys, other_readings): (Vec<_>, Vec<_>) = readings.into_iter().collect::<Option<_>>()?;
+    Some(Box::new(Secret {
+        keys: KeySet::new(keys),
+        other_encoding: if encoding == Some(SecretEncoding::Text) {
+            "base64url"
+        } else {
+            "text"
+        },
+        other_readings: other_readings.into_iter().flatten().collect(),
+    }))
+}
+
+/// Returns the key, and the one that the other encoding would give.
+fn secret_file(
+    loader: &mut Loader<'_>,
+    at: &At,
+    name: &str,
+    encoding: Option<SecretEncoding>,
+) -> Option<(Key, Option<Key>)> {
     let document = loader.read(at, name, ORDINARY_FILE)?;
     let line = document.text.strip_suffix('\n').unwrap_or(&document.text);
     let is_text = encoding == Some(SecretEncoding::Text);
@@ -231,12 +300,7 @@ fn secret_file(loader: &mut Loader<'_>, at: &At, name: &str, encoding: Option<Se
     let remedy = "write a secret of at least 32 bytes as base64url, such as the output of: openssl rand -base64 32; \
               if the issuer signs with the text itself, set secret_encoding: text";
     let key = loader.accept(key.map_err(|cause| document.fault(cause, remedy)))?;
-    let other_reading = other_reading.and_then(|secret| Key::secret(&secret).ok());
-    let other_encoding = if is_text { "base64url" } else { "text" };
-    Some(Secret {
-        keys: KeySet::new(vec![key]),
-        other_reading: other_reading.map(|key| (other_encoding, key)),
-    })
+    Some((key, other_reading.and_then(|secret| Key::secret(&secret).ok())))
 }
 
 fn warn_of_unused_keys(loader: &mut Loader<'_>, at: &At, name: &str, entry: &file::Issuer) {

@@ -1,6 +1,6 @@
 //! What every section's compiler shares: reading named files, and gathering faults with their lines.
 
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,12 +9,15 @@ use indexmap::IndexMap;
 use super::foreign_syntax::{self, Doubt};
 use super::registry::{Loaded, Registry};
 use crate::config::read::fault::Fault;
+use crate::config::read::outline::Outline;
 use crate::config::read::place::At;
 use crate::config::read::source::{self, Captured, Ending, Part, SeenFile, Stamp};
 use crate::config::read::value::{List, Time};
-use crate::config::read::yaml::Outline;
 use crate::expression::{Expression, Mistake, Vocabulary};
+use crate::issuer::KeyStore;
+use crate::outbound::Reach;
 use crate::redact::looks_like_a_secret;
+use crate::snapshot::ByName;
 use crate::text::{decode_text, sha256, suggest};
 
 /// An ordinary file has room for several thousand routes, or a set of a thousand keys with their certificates.
@@ -29,9 +32,34 @@ pub(super) struct Loader<'a> {
     pub(super) faults: Vec<Fault>,
     pub(super) warnings: Vec<Fault>,
     pub(super) files: Vec<SeenFile>,
+    /// It is set while a tenant's entry is compiled.
+    pub(super) customer: Option<Customer>,
     captured: &'a Captured,
     /// The part that the files now being read belong to.
     part: Part,
+}
+
+/// What confines an entry that is a customer's input.
+pub(super) struct Customer {
+    pub(super) id: String,
+    /// The tenants' folder, with no link left in its path.
+    pub(super) folder: Arc<Path>,
+    pub(super) reach: Reach,
+    pub(super) keys: Arc<KeyStore>,
+}
+
+impl Customer {
+    fn may_read(&self, name: &str, path: &Path) -> bool {
+        let stays_below = Path::new(name)
+            .components()
+            .all(|step| matches!(step, Component::Normal(_) | Component::CurDir));
+        // A file that is missing is reported as it is read.
+        stays_below
+            && path
+                .canonicalize()
+                .ok()
+                .is_none_or(|target| target.starts_with(&self.folder))
+    }
 }
 
 pub(super) struct Document {
@@ -47,6 +75,7 @@ impl<'a> Loader<'a> {
             faults: Vec::new(),
             warnings: Vec::new(),
             files: Vec::new(),
+            customer: None,
             captured,
             part: Part::Config,
         }
@@ -86,13 +115,16 @@ impl<'a> Loader<'a> {
     /// Reads the file that the config names at `at`.
     pub(super) fn read(&mut self, at: &At, name: &str, limit: u64) -> Option<Document> {
         let path = at.resolve(name);
+        if self
+            .customer
+            .as_ref()
+            .is_some_and(|customer| !customer.may_read(name, &path))
+        {
+            let cause = format!("`{}` names a file outside tenants.dir", at.key());
+            return self.fail(at, cause, "put the file in that folder, and name it from there");
+        }
         if looks_like_a_secret(name) && !path.exists() {
-            self.files.push(SeenFile {
-                path,
-                part: self.part,
-                stamp: None,
-                digest: None,
-            });
+            self.files.push(SeenFile::missing(path, self.part));
             let cause = format!("`{}` names no file, and its value looks like a secret", at.key());
             return self.fail(at, cause, "put the secret in a file, and name that file here");
         }
@@ -114,13 +146,14 @@ impl<'a> Loader<'a> {
         self.files.push(SeenFile {
             path: path.clone(),
             part: self.part,
+            is_private: false,
             stamp,
             digest: bytes.as_deref().ok().map(sha256),
         });
         let bytes = match bytes {
             Ok(bytes) => bytes,
             Err(error) => {
-                let remedy = if path == self.top.path() {
+                let remedy = if path == self.top.path() && self.part == Part::Config {
                     "name a readable config file with --config or TENANTGATE_CONFIG"
                 } else {
                     "check the path, which starts from the config's folder, and the file's permissions"
@@ -140,9 +173,15 @@ impl<'a> Loader<'a> {
         Some(Document { path, text })
     }
 
+    pub(super) fn read_private(&mut self, at: &At, name: &str) -> Option<Document> {
+        let document = self.read(at, name, ORDINARY_FILE)?;
+        self.files.last_mut()?.is_private = true;
+        Some(document)
+    }
+
     /// A password or the like: one line, less any space around it.
     pub(super) fn secret_line(&mut self, at: &At, name: &str) -> Option<String> {
-        let document = self.read(at, name, ORDINARY_FILE)?;
+        let document = self.read_private(at, name)?;
         let line = Some(document.text.trim()).filter(|line| !line.is_empty() && !line.contains('\n'));
         self.accept(
             line.map(str::to_owned)
@@ -242,7 +281,8 @@ impl<T> Named<T> {
         loader.fail(at, format!("`{name}` is not in `{}`", self.section), remedy)
     }
 
-    pub(super) fn into_values(self) -> Vec<Arc<T>> {
-        self.entries.into_values().flatten().collect()
+    pub(super) fn into_map(self) -> ByName<T> {
+        let sound = |(name, entry): (String, Option<_>)| Some((name, entry?));
+        self.entries.into_iter().filter_map(sound).collect()
     }
 }

@@ -22,6 +22,7 @@ mod routes;
 mod safety;
 mod signing;
 mod store;
+mod tenants;
 mod tracing;
 mod upstreams;
 
@@ -31,15 +32,17 @@ use std::sync::Arc;
 pub(crate) use foreign_syntax::is_plain_text;
 pub(super) use loader::TABLE_FILE;
 pub(crate) use registry::Loaded;
+pub(super) use tenants::Folder;
 
 use self::loader::{Loader, ORDINARY_FILE};
 use self::registry::Sources;
 use super::read::place::At;
 use crate::auth::{Revoked, Trust};
 use crate::config::read::fault::Fault;
+use crate::config::read::outline::Outline;
 use crate::config::read::rule_text::find_damaged_rules;
 use crate::config::read::source::{Captured, Ending, Part, SeenFile};
-use crate::config::read::yaml::{self, Outline, Scale};
+use crate::config::read::yaml::{self, Scale};
 use crate::config::read::{file, schema_as_json};
 use crate::issuer::Issuers;
 use crate::snapshot::{Certificate, CompiledConfig, Snapshot};
@@ -51,7 +54,11 @@ pub(crate) struct Attempt {
 
 /// Loading neither listens nor fetches.
 pub(crate) fn load(path: &Path) -> Attempt {
-    attempt(Loader::new(path, None, &Captured::new()), compile)
+    attempt(Loader::new(path, None, &Captured::new()), |loader| {
+        let mut loaded = compile(loader)?;
+        loaded.link_tenants(None);
+        Some(loaded)
+    })
 }
 
 /// Reads one part again. Whatever is unchanged is shared with `current`, and so are the other parts' files.
@@ -63,7 +70,7 @@ pub(super) fn reload(path: &Path, current: &Loaded, part: Part, captured: &Captu
     attempt(Loader::new(path, Some(current), captured), |loader| {
         let (snapshot, sources) = (Arc::make_mut(&mut loaded.snapshot), &mut loaded.sources);
         match part {
-            Part::Config => return compile(loader),
+            Part::Config | Part::Tenants => return compile(loader),
             Part::Certificate => snapshot.certificate = certificate(loader, sources.tls.as_ref()),
             Part::Revocations => {
                 (snapshot.revoked, sources.revoked_ending) = revocations(loader, sources.revoked_file.as_deref())?;
@@ -132,6 +139,7 @@ fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
             upstreams: &upstreams,
             rate_limits: &rate_limits,
             has_owners,
+            has_tenants: file.tenants.is_some(),
             dialect: listener.dialect,
             asks_for_certificates: tls.as_ref().is_some_and(|tls| tls.client_ca.is_some()),
             signer: has_signing.then_some(signer.as_ref()),
@@ -149,6 +157,7 @@ fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
         )),
         None => revocations(loader, revoked_file.as_deref()),
     };
+    let tenants = file.tenants.and_then(|entry| tenants::compile(loader, entry));
     // A large owners file takes seconds, so it is read last, and not at all for a faulty reload.
     let is_wanted = loader.faults.is_empty() || earlier.is_none();
     let (owners, owners_file) = data::owners(loader, file.owners, file.owners_file.filter(|_| is_wanted))?;
@@ -161,14 +170,15 @@ fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
         log_format: file.log.format,
         limits,
         trust: Trust {
-            issuers: Issuers::new(issuers.into_values()),
+            issuers: Issuers::new(issuers.into_map().into_values().collect()),
             decryption_keys,
             owners: Arc::new(owners),
             token_limit: limits.token,
             most_proofs: limits.proofs,
         },
         cache: loader.registry.token_cache(limits.token_cache),
-        upstreams: upstreams.into_values(),
+        upstreams: upstreams.into_map(),
+        rate_limits: rate_limits.into_map(),
         table: routing.table,
         documents: routing.documents,
         signer,
@@ -182,6 +192,7 @@ fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
             config: Arc::new(config),
             certificate,
             revoked,
+            tenants: Arc::default(),
         }),
         warnings: std::mem::take(&mut loader.warnings),
         sources: Sources {
@@ -190,6 +201,8 @@ fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
             revoked_file,
             revoked_ending,
             owners_file,
+            tenants,
+            served: Arc::default(),
         },
         index: Arc::default(),
     })

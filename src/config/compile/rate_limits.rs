@@ -6,8 +6,9 @@ use super::credentials::free_header;
 use super::loader::{Loader, Named};
 use crate::config::read::file;
 use crate::config::read::place::At;
-use crate::config::read::value::{List, Map};
+use crate::config::read::value::{List, Map, Number, PerTime};
 use crate::limit::{Limit, Part, RouteLimit};
+use crate::rate::BucketSize;
 use crate::route::PathPattern;
 use crate::snapshot::Listener;
 use crate::telemetry::metrics;
@@ -42,14 +43,7 @@ fn limit(loader: &mut Loader<'_>, name: String, entry: file::RateLimit, listener
             "use ASCII without \\ or \"",
         );
     }
-    let burst = entry.burst.map_or(entry.rate.count, |burst| burst.0);
-    if burst == 0 {
-        loader.fault(
-            &at.join("burst"),
-            "`burst` is zero, so every request would be refused",
-            "use at least 1",
-        );
-    }
+    let size = size(loader, &at, entry.rate, entry.burst);
     let by: Vec<_> = entry
         .by
         .0
@@ -62,8 +56,7 @@ fn limit(loader: &mut Loader<'_>, name: String, entry: file::RateLimit, listener
         loader.warn(&at.join("by"), cause, "name the proxy in listen.trusted_proxies");
     }
     let limit = Limit {
-        rate: entry.rate.0,
-        burst,
+        size,
         methods: loader.methods(&at.join("methods"), entry.methods),
         remaining_header: entry
             .remaining_header
@@ -75,6 +68,18 @@ fn limit(loader: &mut Loader<'_>, name: String, entry: file::RateLimit, listener
         limit: Arc::new(limit),
         by,
     }
+}
+
+pub(super) fn size(loader: &mut Loader<'_>, at: &At, rate: PerTime, burst: Option<Number<u32>>) -> BucketSize {
+    let burst = burst.map_or(rate.count, |burst| burst.0);
+    if burst == 0 {
+        loader.fault(
+            &at.join("burst"),
+            "`burst` is zero, so every request would be refused",
+            "use at least 1",
+        );
+    }
+    BucketSize { rate: rate.0, burst }
 }
 
 fn part(loader: &mut Loader<'_>, at: &At, text: &str) -> Option<Part> {

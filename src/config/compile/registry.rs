@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 
 use url::Url;
 
+use super::tenants::{Folder, Served, link};
 use crate::auth::{OwnerTable, Signer, TokenCache};
 use crate::config::read::fault::Fault;
 use crate::config::read::file;
@@ -15,6 +16,7 @@ use crate::proxy::{Upstream, UpstreamSettings};
 use crate::snapshot::{CompiledConfig, Snapshot};
 use crate::spans::{Tracer, TracingSettings};
 use crate::store::{Store, StoreSettings};
+use crate::tenant::Directory;
 
 /// How many issuers with one URL are asked for keys that a new entry could take over.
 const MOST_OF_A_URL: usize = 8;
@@ -31,7 +33,6 @@ pub(crate) struct Loaded {
 /// A config's live objects by what a reload looks for.
 #[derive(Default)]
 pub(super) struct Index {
-    upstreams: HashMap<String, Arc<Upstream>>,
     issuers: HashMap<String, Arc<Issuer>>,
     remote_keys: HashMap<Url, Vec<Arc<RemoteKeys>>>,
 }
@@ -39,11 +40,6 @@ pub(super) struct Index {
 impl Index {
     fn of(config: &CompiledConfig) -> Self {
         let mut index = Self::default();
-        for upstream in &config.upstreams {
-            index
-                .upstreams
-                .insert(upstream.settings().name.clone(), Arc::clone(upstream));
-        }
         for issuer in config.trust.issuers.iter() {
             index.issuers.insert(issuer.name.clone(), Arc::clone(issuer));
             if let Some(keys) = issuer.remote() {
@@ -59,20 +55,57 @@ impl Index {
 }
 
 impl Loaded {
+    /// The faults in the tenants' folder. They fail no load, since each stays with its tenant.
+    pub(crate) fn tenant_faults(&self) -> &[Fault] {
+        &self.sources.served.faults
+    }
+
+    pub(crate) fn tenant_warnings(&self) -> &[Fault] {
+        &self.sources.served.warnings
+    }
+
+    pub(in crate::config) fn tenants_folder(&self) -> Option<&Folder> {
+        self.sources.tenants.as_deref()
+    }
+
+    pub(in crate::config) fn set_tenants_folder(&mut self, folder: Folder) {
+        self.sources.tenants = Some(folder.into());
+    }
+
+    /// Puts the folder's entries in force. A faulty one keeps the version that `running` serves.
+    pub(in crate::config) fn link_tenants(&mut self, running: Option<&Self>) {
+        let Some(folder) = &self.sources.tenants else {
+            return;
+        };
+        // An earlier version must not keep a network that the config has taken away.
+        let running = running.filter(|own| {
+            own.tenants_folder()
+                .is_some_and(|own| own.settings.reach == folder.settings.reach)
+        });
+        let none = (Served::default(), Directory::default());
+        let earlier = running.map_or((&none.0, &none.1), |own| (&own.sources.served, &own.snapshot.tenants));
+        let (served, directory) = link(folder, &self.snapshot.config, earlier);
+        (self.sources.served, Arc::make_mut(&mut self.snapshot).tenants) = (served.into(), directory.into());
+    }
+
     /// Whether both take `part` from the same files.
     pub(in crate::config) fn has_the_source_of(&self, other: &Self, part: Part) -> bool {
         match part {
             Part::Config => true,
             Part::Certificate => self.sources.tls == other.sources.tls,
             Part::Revocations => self.sources.revoked_file == other.sources.revoked_file,
+            Part::Tenants => {
+                self.tenants_folder().map(|own| &own.settings) == other.tenants_folder().map(|own| &own.settings)
+            }
         }
     }
 
-    /// Takes over the certificate or the revocations of `other`.
+    /// Takes over one of the parts that reload by themselves. Tenants must then be linked again.
     pub(in crate::config) fn take_part(&mut self, other: &Self, part: Part) {
         let snapshot = Arc::make_mut(&mut self.snapshot);
         match part {
             Part::Config => {}
+            Part::Tenants => self.sources.tenants.clone_from(&other.sources.tenants),
             Part::Certificate => snapshot.certificate.clone_from(&other.snapshot.certificate),
             Part::Revocations => {
                 snapshot.revoked = Arc::clone(&other.snapshot.revoked);
@@ -90,6 +123,8 @@ pub(super) struct Sources {
     pub(super) revoked_file: Option<String>,
     pub(super) revoked_ending: Option<Ending>,
     pub(super) owners_file: Option<SeenFile>,
+    pub(super) tenants: Option<Arc<Folder>>,
+    pub(super) served: Arc<Served>,
 }
 
 /// The last load, which is absent for a first one. A new object starts no task until its snapshot is served.
@@ -117,10 +152,12 @@ impl<'a> Registry<'a> {
 
     /// A changed upstream still takes over the health of its addresses.
     pub(super) fn upstream(self, settings: UpstreamSettings, workers: usize) -> Arc<Upstream> {
-        let running = self.config().map_or(&[][..], |config| &config.upstreams);
+        let running = self.config().map(|config| &config.upstreams);
         // A reload cannot change the number of workers.
-        let workers = running.first().map_or(workers, |upstream| upstream.workers());
-        match self.index().and_then(|index| index.upstreams.get(&settings.name)) {
+        let workers = running
+            .and_then(|all| all.first())
+            .map_or(workers, |(_, upstream)| upstream.workers());
+        match running.and_then(|all| all.get(&settings.name)) {
             Some(same) if *same.settings() == settings => Arc::clone(same),
             changed => Arc::new(Upstream::new(settings, workers, changed.map(Arc::as_ref))),
         }

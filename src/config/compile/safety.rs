@@ -45,6 +45,12 @@ const CLAIMS_THAT_PIN_NOBODY: [&str; 26] = [
 pub(super) fn check_policy(loader: &mut Loader<'_>, at: &At, policy: &Policy, matcher: &Matcher, names_tenants: bool) {
     check_host_audiences(loader, &at.join("audiences"), policy, matcher);
     check_optional(loader, &at.join("mode"), policy);
+    if policy.takes_tenant_issuers && !names_tenants {
+        let cause =
+            "`tenant_issuers` is set, and the route has neither `tenants` nor `owner`, so every customer could get in";
+        let remedy = "set `tenants` to a path capture or \"{host}\", or to \"{known}\" if all are welcome";
+        loader.fault(&at.join("tenant_issuers"), cause, remedy);
+    }
     let at = at.join("issuers");
     let checks_tenants =
         !policy.tenants.is_any() || !policy.auxiliary_tenants.is_any() || policy.reads(&RuleInput::Owners);
@@ -73,7 +79,8 @@ pub(super) fn check_policy(loader: &mut Loader<'_>, at: &At, policy: &Policy, ma
             loader.fault(&at, cause, "keep one of them on this route, or merge them");
         }
         let has_literal = issuer.patterns.iter().any(|pattern| !pattern.is_template());
-        if has_literal && matches!(issuer.tenants, Tenants::Any) && checks_tenants && policy.issuers.len() > 1 {
+        let has_others = policy.issuers.len() > 1 || policy.takes_tenant_issuers;
+        if has_literal && matches!(issuer.tenants, Tenants::Any) && checks_tenants && has_others {
             let cause = format!(
                 "issuer `{name}` has a literal iss and no `tenants` of its own, so it could claim the tenants of this route's other issuers"
             );

@@ -11,6 +11,8 @@ pub(crate) struct Fault {
     pub(crate) line: Option<u64>,
     pub(crate) cause: String,
     pub(crate) remedy: String,
+    /// The tenant whose entry it is in.
+    pub(crate) tenant: Option<String>,
 }
 
 impl Fault {
@@ -20,11 +22,13 @@ impl Fault {
             line,
             cause: escape_controls(without_secrets(&cause.into())).replace('\u{1b}', "\\u001b"),
             remedy: remedy.into(),
+            tenant: None,
         }
     }
 
     pub(crate) fn log_as_warning(&self) {
         tracing::warn!(
+            tenant = self.tenant,
             place = self.place(),
             cause = self.cause,
             remedy = self.remedy,

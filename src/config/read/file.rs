@@ -32,6 +32,8 @@ sections! {
         /// Who may sign tokens, by a name that routes use.
         #[serde(default)]
         pub(crate) issuers: Map<Issuer>,
+        /// Customers that each have an entry of their own.
+        pub(crate) tenants: Option<Tenants>,
         /// RSA keys that open EncryptedBearer tokens.
         #[serde(default)]
         pub(crate) decryption_keys: Vec<DecryptionKey>,
@@ -56,6 +58,14 @@ sections! {
         pub(crate) tracing: Option<Tracing>,
         /// The first match wins. No match is a 404.
         pub(crate) routes: Vec<Route>,
+    }
+
+    pub(crate) struct Tenants {
+        /// Each *.yaml in this folder maps tenant ids to entries.
+        pub(crate) dir: Text,
+        /// Private addresses that tenants' issuers may have.
+        #[serde(default)]
+        pub(crate) allow_networks: List<Network>,
     }
 
     pub(crate) struct Listen {
@@ -177,8 +187,8 @@ sections! {
         pub(crate) jwks_uri: Option<Text>,
         /// A JWK Set, a map of certificates, or PEM public keys and certificates.
         pub(crate) keys_file: Option<Text>,
-        /// A secret of at least 32 bytes. The only source of HS* keys.
-        pub(crate) secret_file: Option<Text>,
+        /// A secret of at least 32 bytes, or several during a rotation. The only source of HS* keys.
+        pub(crate) secret_file: Option<List>,
         /// How secret_file is written. Default base64url.
         pub(crate) secret_encoding: Option<SecretEncoding>,
         /// Allow http:// beyond loopback.
@@ -209,6 +219,13 @@ sections! {
         pub(crate) tolerate: List<Quirk>,
         /// Ask the issuer about opaque tokens (RFC 7662).
         pub(crate) introspection: Option<Introspection>,
+        /// Every token of this entry is of this tenant, whatever it claims.
+        pub(crate) tenant: Option<Text>,
+        /// From a route's audience to what this issuer calls it as well.
+        #[serde(default)]
+        pub(crate) audience_aliases: Map<List>,
+        /// From this issuer's roles to the routes' roles. With it, only mapped roles count.
+        pub(crate) role_map: Option<Map<List>>,
         /// Default tid.
         pub(crate) tenant_claim: Option<Text>,
         /// The tenants that this issuer may speak for. Default "*".
@@ -361,11 +378,15 @@ sections! {
         pub(crate) mode: Mode,
         /// Names in `issuers`. May be left out while there is only one.
         pub(crate) issuers: Option<List>,
+        /// Also take the tokens of each tenant's own issuer. With it, `issuers` has no default.
+        #[serde(default)]
+        pub(crate) tenant_issuers: bool,
         /// Exact and case-sensitive. {host} is the Host header as sent.
         pub(crate) audiences: Option<List>,
         /// Adds the audiences NAME and https://NAME.
         pub(crate) service_name: Option<Text>,
-        /// The primary token's tenant: ids, "*", or a path capture such as "{tenant}".
+        /// The primary token's tenant: ids, "*", a path capture such as "{tenant}", "{host}" for the tenant that lists the
+        /// host, or "{known}" for any that has an entry.
         pub(crate) tenants: Option<List>,
         /// A capture, "{host}" or a literal. The primary's tenant must be among that id's owners.
         pub(crate) owner: Option<Text>,

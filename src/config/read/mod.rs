@@ -2,9 +2,11 @@
 
 pub(super) mod fault;
 pub(super) mod file;
+pub(super) mod outline;
 pub(super) mod place;
 pub(super) mod rule_text;
 pub(super) mod source;
+pub(super) mod tenant;
 pub(super) mod value;
 mod wrong_type;
 pub(super) mod yaml;

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use super::fault::Fault;
-use super::yaml::Outline;
+use super::outline::Outline;
 
 /// A YAML file, and the keys and list indices that lead to a place in it.
 #[derive(Clone)]

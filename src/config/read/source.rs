@@ -79,10 +79,11 @@ pub(crate) enum Part {
     Config,
     Certificate,
     Revocations,
+    Tenants,
 }
 
 impl Part {
-    pub(crate) const ALL: [Self; 3] = [Self::Config, Self::Certificate, Self::Revocations];
+    pub(crate) const ALL: [Self; 4] = [Self::Config, Self::Certificate, Self::Revocations, Self::Tenants];
 }
 
 /// One value for each part.
@@ -93,12 +94,24 @@ pub(crate) type ByPart<T> = [T; Part::ALL.len()];
 pub(crate) struct SeenFile {
     pub(crate) path: PathBuf,
     pub(crate) part: Part,
+    /// It holds a password or a token, which must not show even in a digest.
+    pub(crate) is_private: bool,
     pub(crate) stamp: Option<Stamp>,
     /// The digest of the file's content, or `None` if it could not be read.
     pub(crate) digest: Option<Digest>,
 }
 
 impl SeenFile {
+    pub(crate) fn missing(path: PathBuf, part: Part) -> Self {
+        Self {
+            path,
+            part,
+            is_private: false,
+            stamp: None,
+            digest: None,
+        }
+    }
+
     /// A file that exists but could not be read is tried again, since the cause may have passed.
     pub(crate) fn needs_reading(&self) -> bool {
         self.stamp != Stamp::of(&self.path) || (self.stamp.is_some() && self.digest.is_none())

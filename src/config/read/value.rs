@@ -12,7 +12,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::de::{Error, IntoDeserializer, MapAccess, SeqAccess, Unexpected, Visitor};
 use serde::{Deserialize, Deserializer};
 
-use crate::limit::Rate;
+use crate::rate::Rate;
 
 /// Keeps every deadline far from overflowing the clock.
 const LONGEST_DURATION: Duration = Duration::from_secs(365 * 24 * 3600);

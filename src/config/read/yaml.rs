@@ -1,14 +1,13 @@
 //! Parses YAML within limits on size and depth, and reports faults with a line and a remedy.
 
-use std::fmt;
 use std::marker::PhantomData;
 use std::path::Path;
 
 use serde::Deserialize;
-use serde::de::{DeserializeOwned, DeserializeSeed, MapAccess, SeqAccess, Visitor};
+use serde::de::{DeserializeOwned, DeserializeSeed};
 use serde_json::Value;
 use serde_path_to_error::Track;
-use serde_saphyr::{DuplicateKeyPolicy, Error, MergeKeyPolicy, Spanned};
+use serde_saphyr::{DuplicateKeyPolicy, Error, MergeKeyPolicy};
 
 use super::fault::Fault;
 use super::wrong_type;
@@ -178,90 +177,4 @@ fn explain(path: &Path, error: &Error) -> Fault {
         }
     };
     Fault::new(path, line, cause, remedy)
-}
-
-/// A document's keys and their lines, for faults that are found after parsing.
-#[derive(Default)]
-pub(crate) struct Outline {
-    children: Vec<(String, u64, Self)>,
-    is_null: bool,
-}
-
-impl Outline {
-    /// Returns the line of `at`, or of its nearest ancestor that exists.
-    pub(crate) fn line(&self, steps: &[String]) -> Option<u64> {
-        let (mut node, mut line) = (self, None);
-        for step in steps {
-            // A list's item is found without a search, since thousands of routes may each have a warning.
-            let item = step.parse().ok().and_then(|place: usize| node.children.get(place));
-            let Some((_, own_line, child)) = item.into_iter().chain(&node.children).find(|(key, ..)| key == step)
-            else {
-                break;
-            };
-            (node, line) = (child, Some(*own_line));
-        }
-        line
-    }
-
-    /// Reports each key that has no value. It would read as if it were left out, which could drop a rule unnoticed.
-    pub(crate) fn find_nulls(&self, path: &Path, faults: &mut Vec<Fault>) {
-        for (key, line, child) in &self.children {
-            if child.is_null {
-                let name = if key.parse::<usize>().is_ok() {
-                    "a list item".into()
-                } else {
-                    format!("`{key}`")
-                };
-                faults.push(Fault::new(
-                    path,
-                    Some(*line),
-                    format!("{name} has no value"),
-                    "give it a value, or remove it; quote a value that begins with {",
-                ));
-            }
-            child.find_nulls(path, faults);
-        }
-    }
-}
-
-impl<'de> Deserialize<'de> for Outline {
-    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(Self::default())
-    }
-}
-
-macro_rules! leaves {
-    ($($method:ident($value:ty))*) => {
-        $(fn $method<E>(self, _: $value) -> Result<Self, E> { Ok(self) })*
-    };
-}
-
-impl<'de> Visitor<'de> for Outline {
-    type Value = Self;
-
-    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str("YAML")
-    }
-
-    leaves!(visit_bool(bool) visit_i64(i64) visit_u64(u64) visit_i128(i128) visit_u128(u128) visit_f64(f64) visit_str(&str));
-
-    fn visit_unit<E>(self) -> Result<Self, E> {
-        Ok(Self { is_null: true, ..self })
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(mut self, mut list: A) -> Result<Self, A::Error> {
-        while let Some(item) = list.next_element::<Spanned<Self>>()? {
-            self.children
-                .push((self.children.len().to_string(), item.referenced.line(), item.value));
-        }
-        Ok(self)
-    }
-
-    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
-        while let Some((key, value)) = map.next_entry::<Spanned<String>, Self>()? {
-            self.children
-                .push((key.value.trim().into(), key.referenced.line(), value));
-        }
-        Ok(self)
-    }
 }

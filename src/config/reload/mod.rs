@@ -1,6 +1,7 @@
 //! Loading the config again when its files change. Each part has a thread of its own, which no request waits for.
 
 mod settle;
+mod tenants;
 mod watch;
 
 use std::collections::{BTreeMap, HashSet};
@@ -26,6 +27,7 @@ use crate::text::Digest;
 const POLL: Duration = Duration::from_millis(500);
 
 /// A handle on the reloading threads.
+#[derive(Clone)]
 pub(crate) struct Reloader(Arc<Shared>);
 
 struct Shared {
@@ -45,7 +47,7 @@ struct Running {
 struct PartState {
     /// The files that the part's last attempt to load depended on, whether or not it succeeded.
     files: Arc<[SeenFile]>,
-    is_faulty: bool,
+    faults: Vec<Fault>,
     has_a_thread: bool,
     /// The causes of the warnings that have been logged and still hold.
     warned: HashSet<String>,
@@ -60,6 +62,7 @@ impl Reloader {
         install: impl Fn(Arc<Snapshot>) + Send + Sync + 'static,
     ) -> io::Result<Self> {
         let warned: HashSet<_> = current.warnings.drain(..).map(|warning| warning.cause).collect();
+        tenants::log_news(None, &current);
         let state = |_| PartState {
             warned: warned.clone(),
             ..PartState::default()
@@ -82,6 +85,13 @@ impl Reloader {
         Ok(Self(shared))
     }
 
+    /// All that is wrong with the files on disk.
+    pub(crate) fn faults(&self) -> Vec<Fault> {
+        let running = self.0.running.lock();
+        let of_parts = running.parts.iter().flat_map(|part| &part.faults);
+        of_parts.chain(running.loaded.tenant_faults()).cloned().collect()
+    }
+
     /// Reloads even if nothing seems to have changed.
     pub(crate) fn force(&self) {
         self.0.is_forced.iter().for_each(|flag| flag.store(true, Relaxed));
@@ -93,14 +103,18 @@ impl Shared {
     /// Sets the files whose change reloads `part`. A part that has never had any has no thread.
     fn follow(self: &Arc<Self>, running: &mut Running, part: Part, files: Vec<SeenFile>) -> io::Result<()> {
         let state = &mut running.parts[part as usize];
-        if part != Part::Config {
+        if matches!(part, Part::Certificate | Part::Revocations) {
             self.watch.follow(part, &files);
         }
         state.files = files.into();
-        if !state.has_a_thread && !state.files.is_empty() {
+        let has_files = !state.files.is_empty() || (part == Part::Tenants && running.loaded.tenants_folder().is_some());
+        if !state.has_a_thread && has_files {
             let shared = Arc::clone(self);
             let thread = std::thread::Builder::new().name("reload".into());
-            thread.spawn(move || shared.keep_current(part))?;
+            thread.spawn(move || match part {
+                Part::Tenants => shared.keep_tenants_current(),
+                _ => shared.keep_current(part),
+            })?;
             state.has_a_thread = true;
         }
         Ok(())
@@ -109,7 +123,7 @@ impl Shared {
     fn keep_current(self: Arc<Self>, part: Part) {
         let (mut events, mut changed_at) = (0, None);
         loop {
-            events = self.watch.wait(events, POLL);
+            events = self.watch.wait(part, events, POLL);
             let files = Arc::clone(&self.running.lock().parts[part as usize].files);
             let is_forced = self.is_forced[part as usize].swap(false, Relaxed);
             if !is_forced && !files.iter().any(SeenFile::needs_reading) {
@@ -157,7 +171,7 @@ impl Shared {
                 }
                 to_follow
                     .iter()
-                    .for_each(|(own, _)| running.parts[*own as usize].is_faulty = false);
+                    .for_each(|(own, _)| running.parts[*own as usize].faults.clear());
                 self.accept(&mut running, part, loaded);
             }
             Err(faults) if is_news => running.refuse(part, &faults),
@@ -184,14 +198,18 @@ impl Shared {
             let fresh = std::mem::replace(&mut loaded, Loaded::clone(&running.loaded));
             loaded.take_part(&fresh, part);
         }
+        if matches!(part, Part::Config | Part::Tenants) {
+            loaded.link_tenants(Some(&running.loaded));
+        }
         (self.install)(Arc::clone(&loaded.snapshot));
+        let has_new_faults = tenants::log_news(Some(&running.loaded), &loaded);
         let warned = &mut running.parts[part as usize].warned;
         let is_new = |warning: &&Fault| !warned.contains(&warning.cause);
         warnings.iter().filter(is_new).for_each(Fault::log_as_warning);
         *warned = warnings.into_iter().map(|warning| warning.cause).collect();
         tracing::info!(routes = loaded.snapshot.config.routes.len(), "config reloaded");
         running.loaded = loaded.into();
-        running.count(true);
+        running.count(part != Part::Tenants || !has_new_faults);
     }
 }
 
@@ -205,12 +223,12 @@ impl Running {
                 "config not reloaded; the last good one serves"
             );
         }
-        self.parts[part as usize].is_faulty = true;
+        self.parts[part as usize].faults = faults.into();
         self.count(false);
     }
 
     fn count(&self, is_sound: bool) {
-        let is_valid = self.parts.iter().all(|part| !part.is_faulty);
+        let is_valid = self.parts.iter().all(|part| part.faults.is_empty());
         metrics().config_valid.set(is_valid.into());
         metrics().reloads.count(is_sound);
     }

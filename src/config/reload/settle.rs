@@ -34,13 +34,8 @@ impl<'a> Settled<'a> {
             return (has_rested && !has_open_writer()).then_some(Self { stamps, captured });
         }
         for file in files.iter().filter(|file| file.needs_reading()) {
-            let attempt = |pause| match capture(&file.path, TABLE_FILE, Duration::from_millis(pause)) {
-                Ok(whole) => whole.filter(|_| !has_open_writer()).map(Some),
-                // The load reports a file that cannot be read.
-                Err(_) => Some(None),
-            };
             if !captured.contains_key(&file.path) {
-                let whole = PAUSES.into_iter().find_map(attempt)?;
+                let whole = capture_whole(&file.path, &has_open_writer)?;
                 captured.extend(whole.map(|whole| (file.path.clone(), whole)));
             }
         }
@@ -54,4 +49,13 @@ impl<'a> Settled<'a> {
             .iter()
             .all(|file| self.captured.contains_key(&file.path) || is_settled(file))
     }
+}
+
+/// Captures a file between two of its writes. The inner `None` is for one that cannot be read, which the load reports.
+pub(super) fn capture_whole(path: &Path, has_open_writer: impl Fn() -> bool) -> Option<Option<(Stamp, Vec<u8>)>> {
+    let attempt = |pause| match capture(path, TABLE_FILE, Duration::from_millis(pause)) {
+        Ok(whole) => whole.filter(|_| !has_open_writer()).map(Some),
+        Err(_) => Some(None),
+    };
+    PAUSES.into_iter().find_map(attempt)
 }

@@ -30,7 +30,10 @@ struct Folders {
 struct Events {
     /// For each watched file, the time of its first write since it was last closed, or `None` if there has been none.
     writes: Mutex<ByPart<HashMap<PathBuf, Option<Instant>>>>,
-    count: Mutex<u64>,
+    /// The tenants' folder, in which every file is watched. Only those that are being written are in `writes`.
+    folder: Mutex<Option<PathBuf>>,
+    /// How many events there have been for each part.
+    count: Mutex<ByPart<u64>>,
     has_grown: Condvar,
 }
 
@@ -38,9 +41,9 @@ impl FolderWatch {
     pub(super) fn new() -> Self {
         let events = Arc::new(Events::default());
         let seen = Arc::clone(&events);
-        let on_event = move |event: notify::Result<Event>| {
-            event.iter().for_each(|event| seen.note(event));
-            seen.wake();
+        let on_event = move |event: notify::Result<Event>| match event {
+            Ok(event) => seen.note(&event),
+            Err(_) => seen.wake(true),
         };
         let config = notify::Config::default().with_event_kinds(EventKindMask::CORE | EventKindMask::ACCESS_CLOSE);
         let watcher = RecommendedWatcher::new(on_event, config);
@@ -58,16 +61,16 @@ impl FolderWatch {
     }
 
     /// Waits until there have been more events than `seen`, and returns their number.
-    pub(super) fn wait(&self, seen: u64, patience: Duration) -> u64 {
+    pub(super) fn wait(&self, part: Part, seen: u64, patience: Duration) -> u64 {
         let mut count = self.events.count.lock();
         self.events
             .has_grown
-            .wait_while_for(&mut count, |count| *count == seen, patience);
-        *count
+            .wait_while_for(&mut count, |count| count[part as usize] == seen, patience);
+        count[part as usize]
     }
 
     pub(super) fn wake(&self) {
-        self.events.wake();
+        self.events.wake(true);
     }
 
     pub(super) fn follow(&self, part: Part, files: &[SeenFile]) {
@@ -92,6 +95,23 @@ impl FolderWatch {
         if let Some(own) = &self.folders {
             own.lock().replace(part, folders);
         }
+    }
+
+    /// Watches all of the tenants' folder. Its path may be a link, which can come to lead elsewhere.
+    pub(super) fn follow_folder(&self, dir: &Path) {
+        let target = dir.canonicalize().ok();
+        self.events.folder.lock().clone_from(&target);
+        if let Some(own) = &self.folders {
+            own.lock().replace(Part::Tenants, target.into_iter().collect());
+        }
+    }
+
+    pub(super) fn is_open_in_folder(&self, path: &Path) -> bool {
+        let writes = &self.events.writes.lock()[Part::Tenants as usize];
+        let written = (!writes.is_empty())
+            .then(|| *writes.get(&path.canonicalize().ok()?)?)
+            .flatten();
+        written.is_some_and(|written| written.elapsed() < LONGEST_OPEN_PAUSE)
     }
 
     pub(super) fn has_open_writer(&self, part: Part) -> bool {
@@ -120,12 +140,25 @@ impl Folders {
 }
 
 impl Events {
-    fn wake(&self) {
-        *self.count.lock() += 1;
+    /// A look at the tenants' folder can take long, so only what happens in there causes one.
+    fn wake(&self, concerns_tenants: bool) {
+        for (part, count) in Part::ALL.into_iter().zip(self.count.lock().iter_mut()) {
+            *count += u64::from(part != Part::Tenants || concerns_tenants);
+        }
         self.has_grown.notify_all();
     }
 
     fn note(&self, event: &Event) {
+        let folder = self.folder.lock().clone();
+        let is_in_folder = |path: &PathBuf| folder.as_ref().is_some_and(|folder| path.starts_with(folder));
+        self.note_write(event, is_in_folder);
+        let is_a_read = matches!(event.kind, EventKind::Access(kind) if kind != AccessKind::Close(AccessMode::Write));
+        if !is_a_read {
+            self.wake(event.need_rescan() || event.paths.iter().any(is_in_folder));
+        }
+    }
+
+    fn note_write(&self, event: &Event, is_in_folder: impl Fn(&PathBuf) -> bool) {
         let written = match event.kind {
             // Only Linux reports the close that would end the wait.
             EventKind::Modify(ModifyKind::Data(_)) if cfg!(target_os = "linux") => Some(Instant::now()),
@@ -134,11 +167,16 @@ impl Events {
             | EventKind::Remove(_) => None,
             _ => return,
         };
-        for writes in self.writes.lock().iter_mut() {
-            for path in &event.paths {
-                if let Some(last) = writes.get_mut(path) {
-                    *last = written.map(|now| last.unwrap_or(now));
-                }
+        let mut all = self.writes.lock();
+        for path in &event.paths {
+            let of_tenants = &mut all[Part::Tenants as usize];
+            if written.is_none() {
+                of_tenants.remove(path);
+            } else if is_in_folder(path) {
+                of_tenants.entry(path.clone()).or_default();
+            }
+            for last in all.iter_mut().filter_map(|writes| writes.get_mut(path)) {
+                *last = written.map(|now| last.unwrap_or(now));
             }
         }
     }

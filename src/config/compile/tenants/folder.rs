@@ -1,0 +1,242 @@
+//! The files of the tenants' folder. Only one that has changed is read again, and only its changed entries are compiled.
+
+use std::collections::{BTreeMap, HashMap};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::Settings;
+use super::entry::Entry;
+use crate::config::Fault;
+use crate::config::compile::loader::{Customer, Loader};
+use crate::config::read::outline::Outline;
+use crate::config::read::place::At;
+use crate::config::read::rule_text::find_damaged_rules;
+use crate::config::read::source::{Captured, Ending, Part, SeenFile, Stamp};
+use crate::config::read::yaml::{self, Scale};
+use crate::issuer::KeyStore;
+use crate::text::{is_plain_id, sha256};
+
+/// This has room for ten thousand entries with every key set.
+const LARGEST_FILE: u64 = 16 << 20;
+
+#[derive(Clone)]
+pub(in crate::config) struct Folder {
+    pub(in crate::config) settings: Settings,
+    pub(super) keys: Arc<KeyStore>,
+    pub(super) files: BTreeMap<Arc<Path>, Arc<TenantFile>>,
+    /// Why the folder could not be listed. Its files then stay as they were.
+    pub(super) fault: Option<Fault>,
+    /// The files that look like entries, but whose names do not end in `.yaml`.
+    pub(super) ignored: Vec<PathBuf>,
+}
+
+pub(in crate::config) struct TenantFile {
+    seen: Option<SeenFile>,
+    ending: Option<Ending>,
+    /// If the file has faults, these are the ids that it had or seems to have, with nothing else known of them.
+    pub(super) entries: Vec<Arc<Entry>>,
+    pub(super) faults: Vec<Fault>,
+}
+
+impl Folder {
+    /// If the folder cannot be listed, it is added to `awaited`, so that its creation causes another load.
+    pub(super) fn read(settings: Settings, awaited: &mut Vec<SeenFile>) -> Result<Self, String> {
+        let mut folder = Self {
+            settings,
+            keys: KeyStore::new(),
+            files: BTreeMap::new(),
+            fault: None,
+            ignored: Vec::new(),
+        };
+        let paths = folder.changed_paths();
+        if let Some(fault) = folder.fault {
+            awaited.push(SeenFile::missing(folder.settings.dir, Part::Config));
+            return Err(fault.cause);
+        }
+        for path in paths {
+            let file = folder.compile(&path, &Captured::new());
+            folder.replace(&path, file);
+        }
+        Ok(folder)
+    }
+
+    /// Lists the folder, and returns the files that are new, changed or gone, or that name a file that is.
+    pub(in crate::config) fn changed_paths(&mut self) -> Vec<Arc<Path>> {
+        let dir = &self.settings.dir;
+        let listed = dir
+            .read_dir()
+            .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+        let mut paths: Vec<PathBuf> = match listed {
+            Ok(paths) => paths,
+            Err(error) => {
+                let cause = format!("cannot read the folder {}: {error}", dir.display());
+                self.fault = Some(Fault::new(
+                    dir,
+                    None,
+                    cause,
+                    "restore it; its tenants stay as they were",
+                ));
+                return Vec::new();
+            }
+        };
+        // Editors and Kubernetes keep files of their own under names that begin with a dot.
+        paths.retain(|path| !path.file_name().unwrap_or_default().as_bytes().starts_with(b"."));
+        let has_extension = |path: &Path, own: &str| path.extension().is_some_and(|found| found == own);
+        let is_ignored = |path: &&PathBuf| ["yml", "YAML", "YML"].iter().any(|own| has_extension(path, own));
+        (self.fault, self.ignored) = (None, paths.iter().filter(is_ignored).cloned().collect());
+        let is_new = |path: &PathBuf| has_extension(path, "yaml") && !self.files.contains_key(path.as_path());
+        let changed = self
+            .files
+            .iter()
+            .filter(|(_, file)| file.seen_files().any(SeenFile::needs_reading));
+        let new = paths.into_iter().filter(is_new).map(Arc::from);
+        changed.map(|(path, _)| Arc::clone(path)).chain(new).collect()
+    }
+
+    /// Whether `other` is this folder after a listing that found the same.
+    pub(in crate::config) fn is_listed_as(&self, other: &Self) -> bool {
+        self.fault == other.fault && self.ignored == other.ignored
+    }
+
+    /// The file's own path, and those of the files that its entries name.
+    pub(in crate::config) fn paths_of<'a>(&'a self, path: &'a Path) -> impl Iterator<Item = &'a Path> {
+        let seen = self.files.get(path).into_iter().flat_map(|file| file.seen_files());
+        seen.map(|seen| seen.path.as_path())
+            .filter(move |own| *own != path)
+            .chain([path])
+    }
+
+    /// Returns whether that changes what the file says. `None` stands for a file that is gone.
+    pub(in crate::config) fn replace(&mut self, path: &Arc<Path>, file: Option<TenantFile>) -> bool {
+        let digests = |file: &TenantFile| Vec::from_iter(file.seen_files().map(|seen| seen.digest));
+        let now = file.as_ref().map(digests);
+        let earlier = match file {
+            Some(file) => self.files.insert(Arc::clone(path), file.into()),
+            None => self.files.remove(path),
+        };
+        earlier.as_deref().map(digests) != now
+    }
+
+    pub(in crate::config) fn compile(&self, path: &Arc<Path>, captured: &Captured) -> Option<TenantFile> {
+        // A link that leads nowhere is a fault, unless Kubernetes is about to remove it with its key.
+        let is_kubernetes_link =
+            |target: PathBuf| target.starts_with("..data") && self.settings.dir.join("..data").exists();
+        if Stamp::of(path).is_none()
+            && path.read_link().ok().is_none_or(is_kubernetes_link)
+            && self.settings.dir.exists()
+        {
+            return None;
+        }
+        let earlier = self.files.get(path).map(Arc::as_ref);
+        let mut loader = Loader::new(path, None, captured);
+        let document = loader.in_part(Part::Tenants, |loader| {
+            loader.read_path(&loader.top.clone(), path.to_path_buf(), LARGEST_FILE)
+        });
+        let text = document.as_ref().map_or("", |document| &document.text);
+        let last_ending = earlier.and_then(|file| file.ending.as_ref());
+        let read = document.as_ref().and_then(|document| {
+            let ending = loader.accept(document.check_whole(last_ending))?;
+            let outline: Outline = loader.accept(yaml::parse(path, text, Scale::Table))?;
+            let not_a_map = || document.fault("it does not map tenant ids to entries", "write each as ID: {...}");
+            Some((loader.accept(outline.into_entries().ok_or_else(not_a_map))?, ending))
+        });
+        let (entries, ending) = match read {
+            Some((entries, ending)) => (self.entries(path, text, entries, earlier, captured), Some(ending)),
+            None => (likely_entries(path, text, earlier), last_ending.cloned()),
+        };
+        Some(TenantFile {
+            seen: loader.files.pop(),
+            ending,
+            entries,
+            faults: loader.faults,
+        })
+    }
+
+    fn entries(
+        &self,
+        path: &Arc<Path>,
+        text: &str,
+        outlines: impl Iterator<Item = (String, Outline)>,
+        earlier: Option<&TenantFile>,
+        captured: &Captured,
+    ) -> Vec<Arc<Entry>> {
+        let earlier = earlier.into_iter().flat_map(|file| &file.entries);
+        let earlier: HashMap<_, _> = earlier.map(|entry| (&*entry.id, entry)).collect();
+        let folder: Arc<Path> = self.settings.dir.canonicalize().unwrap_or_default().into();
+        let mut damaged = Vec::new();
+        if text.contains("app_only_if") {
+            find_damaged_rules(path, text, &mut damaged);
+        }
+        let mut outlines = outlines.peekable();
+        let first_line = |(id, outline): &(String, Outline)| outline.line(std::slice::from_ref(id));
+        let next = || {
+            let own = outlines.next()?;
+            let (line, end) = (
+                first_line(&own),
+                outlines.peek().and_then(first_line).or(Some(u64::MAX)),
+            );
+            let ((id, outline), mut loader) = (own, Loader::new(path, None, captured));
+            loader.faults.extend(
+                damaged
+                    .iter()
+                    .filter(|fault| (line..end).contains(&fault.line))
+                    .cloned(),
+            );
+            outline.find_nulls(path, &mut loader.faults);
+            let repeated =
+                |(key, line)| Fault::new(path, Some(line), format!("`{key}` is repeated"), "keep one of them");
+            let mut value = loader.accept(outline.to_json().map_err(repeated)).unwrap_or_default();
+            let entry = Entry {
+                text: sha256(value.to_string().as_bytes()),
+                ..Entry::unread(&id, path, line)
+            };
+            if let Some(same) = earlier
+                .get(id.as_str())
+                .and_then(|own| own.unchanged_as(&entry))
+                .filter(|_| loader.faults.is_empty())
+            {
+                return Some(same);
+            }
+            loader.top = At::top_of(path, outline);
+            let value = value.get_mut(&id).map(serde_json::Value::take).unwrap_or_default();
+            loader.customer = Some(Customer {
+                id,
+                folder: Arc::clone(&folder),
+                reach: self.settings.reach.clone(),
+                keys: Arc::clone(&self.keys),
+            });
+            Some(entry.compile(loader, value).into())
+        };
+        std::iter::from_fn(next).collect()
+    }
+}
+
+impl TenantFile {
+    pub(in crate::config) fn seen_files(&self) -> impl Iterator<Item = &SeenFile> {
+        self.seen
+            .iter()
+            .chain(self.entries.iter().flat_map(|entry| &entry.files))
+    }
+}
+
+/// The tenants of a file that cannot be parsed: those that it had, those whose ids begin a line, or else its own name.
+fn likely_entries(path: &Arc<Path>, text: &str, earlier: Option<&TenantFile>) -> Vec<Arc<Entry>> {
+    let had = earlier.into_iter().flat_map(|file| &file.entries);
+    let had = had
+        .filter(|entry| entry.line.is_some())
+        .map(|entry| (&*entry.id, entry.line));
+    let written = text.lines().zip(1..).filter_map(|(line, number)| {
+        let key = line
+            .split_once(": ")
+            .map_or(line.trim_end().strip_suffix(':'), |(key, _)| Some(key))?;
+        Some((key.trim_matches(['"', '\'']), Some(number)))
+    });
+    let mut ids: BTreeMap<_, _> = had.chain(written).filter(|(id, _)| is_plain_id(id)).collect();
+    if ids.is_empty() {
+        ids.extend(path.file_stem().and_then(|stem| Some((stem.to_str()?, None))));
+    }
+    ids.into_iter()
+        .map(|(id, line)| Entry::unread(id, path, line).into())
+        .collect()
+}
