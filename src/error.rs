@@ -98,7 +98,7 @@ catalogue! {
         "Sign in to the tenant that the challenge names, or add this one to `tenants` or `owners`.";
     TokenRevoked "token_revoked" 1015 UNAUTHORIZED TOKEN "InvalidAuthenticationToken" "Token revoked"
         "The token has been revoked"
-        "Get a new token, or remove the entry from `revoked_file`.";
+        "Get a new token, or remove the entry from `revoked_file` or with `tenantgate revoke --undo`.";
     AuxiliaryMissing "auxiliary_missing" 1016 UNAUTHORIZED TOKEN "AuthenticationFailed" "Missing auxiliary credentials"
         "The request has too few auxiliary tokens"
         "Send at least `auxiliary.min` tokens in `x-ms-authorization-auxiliary`.";
@@ -123,6 +123,9 @@ catalogue! {
     StepUpRequired "step_up_required" 1023 UNAUTHORIZED STEP_UP "InvalidAuthenticationToken" "Step-up required"
         "The request needs a stronger or more recent sign-in"
         "Sign in again with the challenge's `acr_values` and `max_age`, or its `claims`.";
+    ApiKeyInvalid "api_key_invalid" 1024 UNAUTHORIZED TOKEN "InvalidAuthenticationToken" "API key invalid"
+        "The API key is unknown or has expired"
+        "Send the whole key, or make a new one with `tenantgate key new`.";
     RequestMalformed "request_malformed" 2001 BAD_REQUEST REQUEST "InvalidRequest" ""
         "The request is malformed or ambiguous"
         "Send one Host, one primary credential, and a path without dot segments.";
@@ -159,6 +162,12 @@ catalogue! {
     RateLimited "rate_limited" 3005 TOO_MANY_REQUESTS None "TooManyRequests" ""
         "The caller has used up a rate limit"
         "Wait for `Retry-After`, or raise the limit that the reason names.";
+    TenantSuspended "tenant_suspended" 3006 FORBIDDEN None "TenantSuspended" ""
+        "The tenant is suspended"
+        "Ask the operator, who can remove `suspended` from the tenant's entry.";
+    AddressNotAllowed "address_not_allowed" 3007 FORBIDDEN None "AddressNotAllowed" ""
+        "The credential may not be used from this address"
+        "Call from one of the tenant's `addresses`. Behind a proxy, list that in `listen.trusted_proxies`.";
     OwnerUnknown "owner_unknown" 4001 NOT_FOUND None "SubscriptionNotFound" ""
         "The resource was not found"
         "Check the id, or add it to `owners`.";

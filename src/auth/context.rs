@@ -11,9 +11,11 @@ use crate::net::peer::Peer;
 use crate::route::Target;
 use crate::share::{Aside, Caller};
 use crate::store::Store;
+use crate::tenant::Directory;
 
+/// A pass can borrow from what lives for `'p`, and outlives the rest.
 #[derive(Clone, Copy)]
-pub(crate) struct AuthContext<'a> {
+pub(crate) struct AuthContext<'a, 'p> {
     pub(crate) request: &'a Parts,
     pub(crate) target: &'a Target,
     pub(crate) peer: &'a Peer,
@@ -23,6 +25,7 @@ pub(crate) struct AuthContext<'a> {
     /// Seconds since the epoch.
     pub(crate) now: f64,
     pub(crate) trust: &'a Trust,
+    pub(crate) tenants: &'p Directory,
     pub(crate) revoked: &'a Revoked,
     pub(crate) cache: &'a TokenCache,
     pub(crate) store: Option<&'a Store>,
@@ -54,7 +57,7 @@ impl AuthState {
     }
 }
 
-impl AuthContext<'_> {
+impl AuthContext<'_, '_> {
     pub(crate) fn check_throttle(&self, caller: &Principal<'_>) -> Result<(), Refusal> {
         self.throttle.map_or(Ok(()), |throttle| throttle.check(caller))
     }

@@ -25,7 +25,7 @@ impl Searchers {
     }
 }
 
-impl<'a> AuthContext<'a> {
+impl<'a> AuthContext<'a, '_> {
     /// Fails if the caller's rate limit will refuse the request anyway, or its share has no room.
     pub(super) fn inspector<B: BodySource>(
         &self,

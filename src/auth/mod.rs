@@ -16,6 +16,7 @@ mod policy;
 mod principal;
 pub(crate) mod rules;
 mod same_principal;
+mod tenant_entry;
 mod token;
 mod trace;
 mod trust;

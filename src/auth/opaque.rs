@@ -9,17 +9,24 @@ use crate::issuer::{Issuer, Lookup};
 use crate::jose::Known;
 use crate::text::quote;
 
-impl Policy {
+impl<'p> AuthContext<'_, 'p> {
     /// The issuer that is asked about this JWT or JWE in place of a check of its signature. `iss` is what it names.
-    pub(super) fn issuer_to_ask(&self, token: &[u8], iss: Option<&str>) -> Option<&Issuer> {
-        let issuer = self.introspecting.as_deref()?;
+    pub(super) fn issuer_to_ask(
+        &self,
+        policy: &'p Policy,
+        position: TokenPosition,
+        token: &[u8],
+        iss: Option<&str>,
+    ) -> Option<&'p Issuer> {
+        let of_a_tenant = iss
+            .filter(|_| policy.takes_tenant_issuers)
+            .and_then(|iss| self.tenants.issuer(iss));
+        let issuer = of_a_tenant.or_else(|| self.introspecting(policy, position))?;
         let is_taken = issuer.introspector.as_ref()?.takes_jwt(token);
         (is_taken && iss.is_none_or(|iss| issuer.has_iss(iss))).then_some(issuer)
     }
-}
 
-impl AuthContext<'_> {
-    pub(super) async fn check_opaque_token<'p>(
+    pub(super) async fn check_opaque_token(
         &self,
         policy: &Policy,
         issuer: &'p Issuer,

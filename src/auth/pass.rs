@@ -9,6 +9,7 @@ use super::{
 use crate::error::{Code, Refusal, TokenPosition};
 use crate::issuer::USUAL_SHAPE;
 use crate::jose::Known;
+use crate::tenant::Tenant;
 use crate::text::sha256;
 
 /// Proof that a request was admitted. Only `check` can make one and forwarding needs one, so no code
@@ -19,8 +20,8 @@ pub(crate) struct Pass<'p> {
     reported: Option<Refusal>,
 }
 
-impl AuthContext<'_> {
-    pub(crate) async fn check<'p>(
+impl<'p> AuthContext<'_, 'p> {
+    pub(crate) async fn check(
         &self,
         access: &'p Access,
         body: &mut impl BodySource,
@@ -42,7 +43,7 @@ impl AuthContext<'_> {
         Ok(Pass { identity, reported })
     }
 
-    async fn identify<'p>(
+    async fn identify(
         &self,
         policy: &'p Policy,
         body: &mut impl BodySource,
@@ -64,7 +65,12 @@ impl AuthContext<'_> {
             }
         };
         let auxiliary = Vec::with_capacity(credentials.auxiliary.len());
-        let mut identity = Identity { primary, auxiliary };
+        let listing = self.tenants.find(primary.tenant());
+        let mut identity = Identity {
+            primary,
+            auxiliary,
+            listing,
+        };
         let (credential, mut stage) = (&credentials.primary, Stage::PrimaryVerified);
         loop {
             for (rule, description) in policy.rules.iter().filter(|(_, own)| own.stage == stage) {
@@ -99,7 +105,7 @@ impl AuthContext<'_> {
         }
     }
 
-    async fn check_hmac<'p>(
+    async fn check_hmac(
         &self,
         policy: &'p Policy,
         parameters: &str,
@@ -114,6 +120,7 @@ impl AuthContext<'_> {
         HmacKeys::check_body_hash(self.request, &hash)?;
         trace.enter(Some(TokenPosition::Primary), Check::Tenant);
         self.check_route_tenant(policy, TokenPosition::Primary, caller.tenant())?;
+        self.check_tenant_entry(TokenPosition::Primary, caller.tenant(), None, trace)?;
         trace.enter(Some(TokenPosition::Primary), Check::Revocation);
         self.revoked.check(caller.claims(), &USUAL_SHAPE, None)?;
         Ok(caller)
@@ -140,6 +147,11 @@ fn check_one_principal(identity: &Identity<'_>, trusted_clients: &[String], trac
 impl<'p> Pass<'p> {
     pub(crate) fn identity(&self) -> Option<&Identity<'p>> {
         self.identity.as_ref()
+    }
+
+    /// The entry of the caller's tenant.
+    pub(crate) fn tenant(&self) -> Option<&'p Tenant> {
+        self.identity.as_ref()?.listing?.entry.as_deref()
     }
 
     /// Whether both passes name the same issuer, tenant and subject, or both name nobody.

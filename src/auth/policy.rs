@@ -9,7 +9,9 @@ use serde::Deserialize;
 use super::rules::{AllowIf, Description, OwnerRule, Permissions, Rule, RuleInput};
 use super::{Binding, CredentialRules, Linked, Owners};
 use crate::issuer::{Issuer, Issuers, Tenants, same_tenant};
+use crate::jose::{Claims, Known};
 use crate::route::Target;
+use crate::tenant::Directory;
 use crate::text::{fits_a_challenge, is_plain_id};
 
 pub(crate) enum Access {
@@ -31,6 +33,7 @@ pub(crate) enum Mode {
 pub(crate) struct Policy {
     pub(crate) mode: Mode,
     pub(crate) issuers: Issuers,
+    pub(crate) takes_tenant_issuers: bool,
     /// The one issuer that opaque tokens are shown to.
     pub(crate) introspecting: Option<Arc<Issuer>>,
     pub(crate) audiences: Vec<Audience>,
@@ -53,6 +56,10 @@ pub(crate) struct TenantRule {
     pub(crate) listed: Tenants,
     /// The places of the path's captures whose value is an allowed tenant.
     pub(crate) captures: Vec<usize>,
+    /// Whether the tenant that lists the request's host is allowed.
+    pub(crate) takes_the_hosts: bool,
+    /// Whether every tenant that has an entry is allowed.
+    pub(crate) takes_the_known: bool,
 }
 
 impl Access {
@@ -106,19 +113,28 @@ impl Policy {
     }
 
     /// The tenant that a primary token must come from, if there is only one.
-    pub(crate) fn expected_tenant<'a>(&'a self, target: &'a Target, owners: &'a Owners) -> Option<&'a str> {
-        let tenant = match (self.owner_id(target), self.tenants.captures.as_slice()) {
-            (Some(id), _) => {
-                let mut allowed = owners.of(id)?.filter(|owner| self.tenants.allows(Some(owner), target));
+    pub(crate) fn expected_tenant<'a>(
+        &'a self,
+        target: &'a Target,
+        owners: &'a Owners,
+        tenants: &'a Directory,
+    ) -> Option<&'a str> {
+        let tenant = match self.owner_id(target) {
+            Some(id) => {
+                let mut allowed = owners
+                    .of(id)?
+                    .filter(|owner| self.tenants.allows(Some(owner), target, tenants));
                 allowed.next().filter(|_| allowed.next().is_none())
             }
-            (None, []) => self.tenants.listed.single(),
-            (None, [place]) if matches!(&self.tenants.listed, Tenants::Listed(ids) if ids.is_empty()) => {
-                target.captures.get(*place).map(String::as_str)
-            }
-            (None, _) => None,
+            None => self.tenants.only(target, tenants),
         };
         tenant.filter(|tenant| is_plain_id(tenant))
+    }
+
+    /// The route's issuer of these claims, which may be a tenant's own.
+    pub(crate) fn issuer_of<'a>(&'a self, claims: &Claims, tenants: &'a Directory) -> Option<&'a Issuer> {
+        let of_a_tenant = || tenants.issuer(claims.text(Known::Iss).filter(|_| self.takes_tenant_issuers)?);
+        self.issuers.of(claims).or_else(of_a_tenant)
     }
 
     /// Whether the config itself names this tenant for this request, so that it is no caller's invention.
@@ -171,8 +187,27 @@ impl TenantRule {
         matches!(self.listed, Tenants::Any)
     }
 
-    pub(in crate::auth) fn allows(&self, tenant: Option<&str>, target: &Target) -> bool {
-        let mut captured = self.captures.iter().filter_map(|place| target.captures.get(*place));
-        self.listed.allows(tenant) || tenant.is_some_and(|tenant| captured.any(|own| same_tenant(own, tenant)))
+    /// The tenants that the request's path and host name.
+    pub(crate) fn named_by<'a>(&'a self, target: &'a Target, tenants: &'a Directory) -> impl Iterator<Item = &'a str> {
+        let captured = self.captures.iter().filter_map(|place| target.captures.get(*place));
+        let of_host = self.takes_the_hosts.then(|| tenants.of_host(target.host.name()));
+        captured
+            .map(String::as_str)
+            .chain(of_host.flatten().map(|listing| &*listing.id))
+    }
+
+    pub(in crate::auth) fn allows(&self, tenant: Option<&str>, target: &Target, tenants: &Directory) -> bool {
+        self.listed.allows(tenant)
+            || tenant.is_some_and(|tenant| self.named_by(target, tenants).any(|own| same_tenant(own, tenant)))
+            || (self.takes_the_known && tenants.find(tenant).is_some())
+    }
+
+    /// The tenant that this request must be from, if there is only one.
+    fn only<'a>(&'a self, target: &'a Target, tenants: &'a Directory) -> Option<&'a str> {
+        let Tenants::Listed(ids) = &self.listed else {
+            return None;
+        };
+        let mut all = ids.iter().map(String::as_str).chain(self.named_by(target, tenants));
+        all.next().filter(|_| all.next().is_none() && !self.takes_the_known)
     }
 }

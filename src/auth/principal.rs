@@ -7,10 +7,13 @@ use super::same_principal;
 use crate::issuer::{Issuer, TokenShape, USUAL_SHAPE};
 use crate::jose::{Claims, Jws, Known};
 use crate::share::{Caller, Party};
+use crate::tenant::Listing;
 
 pub(crate) struct Identity<'p> {
     pub(crate) primary: Principal<'p>,
     pub(crate) auxiliary: Vec<Principal<'p>>,
+    /// The primary's tenant, if that has an entry.
+    pub(crate) listing: Option<&'p Listing>,
 }
 
 pub(crate) enum Principal<'p> {

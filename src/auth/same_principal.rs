@@ -49,7 +49,7 @@ pub(in crate::auth) fn check_same(
         })
     };
     // Whoever owns a tenant's keys can sign any client id or home identity.
-    if first_issuer.tenant_keys().is_some() || second_issuer.tenant_keys().is_some() {
+    if first_issuer.has_tenants_keys() || second_issuer.has_tenants_keys() {
         return require(
             same_subject(primary, auxiliary) || same_principal_claim(),
             "Tokens signed with a tenant's own keys match only by issuer and subject, or by principal_claim",
@@ -111,14 +111,14 @@ fn same_home(first: Homes<'_>, second: Homes<'_>) -> bool {
 /// What `check_same` compares, for `explain`.
 pub(crate) fn describe(claims: &Claims, issuer: &Issuer) -> String {
     let shown = |value: Option<&str>| value.map_or_else(|| "missing".to_owned(), quote);
-    if issuer.tenant_keys().is_some() && issuer.principal_claim.is_none() {
+    if issuer.has_tenants_keys() && issuer.principal_claim.is_none() {
         return format!(
             "subject {} of {}",
             shown(issuer.shape.subject(claims).as_deref()),
             shown(claims.text(Known::Iss))
         );
     }
-    if issuer.is_app_only(claims) && issuer.tenant_keys().is_none() {
+    if issuer.is_app_only(claims) && !issuer.has_tenants_keys() {
         return format!("application {}", shown(application(claims, issuer)));
     }
     if let Some(name) = &issuer.principal_claim {
@@ -148,7 +148,7 @@ fn entra_client(claims: &Claims) -> Option<&str> {
 /// A user's home and id there: by `puid`, by object id, and as a personal account.
 type Homes<'a> = [Option<(&'a str, &'a str)>; 3];
 
-fn homes<'a>(claims: &'a Claims, issuer: &Issuer) -> Homes<'a> {
+fn homes<'a>(claims: &'a Claims, issuer: &'a Issuer) -> Homes<'a> {
     let idp = claims.text(Known::Idp);
     if claims.known(Known::Idp).is_none() || idp == claims.text(Known::Iss) {
         let tenant = issuer.tenant(claims);

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::blame::{blame, conceal};
 use super::credentials::{Presented, Scheme};
+use super::tenant_entry::not_served;
 use super::trust::{Tag, Verified};
 use super::{AuthContext, Check, Policy, Principal, Trace, same_principal};
 use crate::error::{Code, Refusal, TokenPosition};
@@ -23,8 +24,8 @@ enum Opened<'p> {
     ToAskAbout(&'p Issuer, String),
 }
 
-impl AuthContext<'_> {
-    pub(super) async fn check_token<'p>(
+impl<'p> AuthContext<'_, 'p> {
+    pub(super) async fn check_token(
         &self,
         policy: &'p Policy,
         position: TokenPosition,
@@ -35,10 +36,14 @@ impl AuthContext<'_> {
         trace.enter(Some(position), Check::Format);
         self.check_presentation(policy, presented)
             .map_err(|refusal| refusal.of_token(position))?;
-        if let Some(issuer) = &policy.introspecting
+        // The start of a token is enough to spare nearly all JWTs a closer look.
+        let may_be_asked =
+            policy.introspecting.is_some() || (policy.takes_tenant_issuers && !presented.token.starts_with(b"eyJ"));
+        if may_be_asked
             && let Some(token) = str::from_utf8(&presented.token)
                 .ok()
                 .filter(|token| jose::is_opaque(token))
+            && let Some(issuer) = self.introspecting(policy, position)
         {
             return Box::pin(self.check_opaque_token(policy, issuer, position, token, primary, trace)).await;
         }
@@ -98,10 +103,10 @@ impl AuthContext<'_> {
     }
 
     /// An entry counts only while this route's issuer takes its shape, and has the keys that opened and verified it.
-    fn find_cached<'p>(&self, policy: &'p Policy, tag: Option<Tag>) -> Option<(&'p Issuer, Verified)> {
+    fn find_cached(&self, policy: &'p Policy, tag: Option<Tag>) -> Option<(&'p Issuer, Verified)> {
         let entry = self.cache.find(tag?)?;
         let Jws { claims, algorithm, .. } = &*entry.token;
-        let issuer = policy.issuers.of(claims)?;
+        let issuer = policy.issuer_of(claims, self.tenants)?;
         let may_be_asked = issuer.introspector.as_ref().is_some_and(|own| own.settings.takes_jwts);
         if may_be_asked || issuer.shape.misfits(&entry.token).next().is_some() {
             return None;
@@ -114,7 +119,7 @@ impl AuthContext<'_> {
     }
 
     /// Checks the token's format, issuer, key and signature.
-    async fn verify<'p>(
+    async fn verify(
         &self,
         policy: &'p Policy,
         position: TokenPosition,
@@ -125,7 +130,7 @@ impl AuthContext<'_> {
         let unread = |refusal: Refusal| refusal.of_token(position);
         let compact = str::from_utf8(token).map_err(|_| unread(Code::TokenMalformed.into()))?;
         let (plaintext, opened_by) = if jose::is_encrypted(token) {
-            let asked = policy.issuer_to_ask(token, jose::issuer_in_header(compact).as_deref());
+            let asked = self.issuer_to_ask(policy, position, token, jose::issuer_in_header(compact).as_deref());
             let is_known = |issuer: &&Issuer| issuer.introspector.as_ref().is_some_and(|own| own.knows(compact));
             if let Some(issuer) = asked.filter(is_known) {
                 return Ok(Opened::ToAskAbout(issuer, compact.into()));
@@ -142,7 +147,7 @@ impl AuthContext<'_> {
         };
         let signed = plaintext.as_deref().map_or(compact, str::trim_ascii);
         let (token, parts) = Jws::parse(signed).map_err(|refusal| unread(conceal(refusal, opened_by.is_some())))?;
-        if let Some(issuer) = policy.issuer_to_ask(signed.as_bytes(), token.claims.text(Known::Iss)) {
+        if let Some(issuer) = self.issuer_to_ask(policy, position, signed.as_bytes(), token.claims.text(Known::Iss)) {
             issuer
                 .shape
                 .check_media_type(&token)
@@ -153,7 +158,7 @@ impl AuthContext<'_> {
         let claims = &token.claims;
         let refuse = |refusal, tenant| blame(conceal(refusal, opened_by.is_some()), position, claims, tenant);
 
-        let issuer = policy.issuers.of(claims);
+        let issuer = policy.issuer_of(claims, self.tenants);
         trace.saw(position, &token, &parts, issuer);
         check_shape(policy, issuer, &token).map_err(|refusal| unread(conceal(refusal, opened_by.is_some())))?;
 
@@ -164,6 +169,7 @@ impl AuthContext<'_> {
         let outcome = issuer
             .verify(&parts, claims, payer, |tenant| {
                 policy.names_tenant(tenant, self.target, &self.trust.owners)
+                    || self.tenants.find(Some(tenant)).is_some()
             })
             .await;
         let key_was_found = outcome
@@ -199,6 +205,13 @@ impl AuthContext<'_> {
 
     fn unknown_issuer(&self, policy: &Policy, claims: &Claims) -> Refusal {
         let iss = claims.text(Known::Iss).unwrap_or_default();
+        if let Some(listing) = self
+            .tenants
+            .of_iss(iss)
+            .filter(|own| policy.takes_tenant_issuers && own.entry.is_none())
+        {
+            return not_served(listing);
+        }
         if let Some(issuer) = policy.issuers.with_template_for(iss) {
             if let Some(fault) = issuer.tenant_fault(claims) {
                 return Code::IssuerNotAllowed.because(fault).with_remedy(TENANT_AS_A_STRING);
@@ -210,7 +223,9 @@ impl AuthContext<'_> {
         }
         let refusal = Code::IssuerNotAllowed.because(format!("The issuer {} is not trusted here", quote(iss)));
         let all = &self.trust.issuers;
-        if all.of(claims).or_else(|| all.with_template_for(iss)).is_some() {
+        if self.tenants.issuer(iss).is_some() {
+            refusal.with_remedy("This is a tenant's own issuer, so set `tenant_issuers: true` on the route.")
+        } else if all.with_iss(iss).is_some() {
             refusal
         } else {
             refusal.with_styled_reason("Jwt issuer is not configured")
@@ -245,7 +260,9 @@ impl AuthContext<'_> {
         trace.enter(Some(position), Check::Audience);
         let audiences = || issuer.shape.audiences(claims);
         let host = self.target.host.as_sent();
-        if !audiences().any(|found| policy.audiences.iter().any(|audience| audience.matches(found, host))) {
+        let is_accepted = |found: &str| policy.audiences.iter().any(|audience| audience.matches(found, host));
+        let is_an_alias = |found: &str| issuer.audiences_called(found).any(is_accepted);
+        if !audiences().any(|found| is_accepted(found) || is_an_alias(found)) {
             let expected = quote_all(policy.audiences.iter().map(|audience| audience.for_host(host)));
             let refusal = Code::AudienceNotAllowed
                 .because(format!("The audience {} is not accepted here", quote_all(audiences())));
@@ -264,6 +281,8 @@ impl AuthContext<'_> {
             None => refusal,
         })?;
 
+        self.check_tenant_entry(position, tenant, Some(issuer), trace)?;
+
         trace.enter(Some(position), Check::Revocation);
         self.revoked.check(claims, &issuer.shape, token.issued)
     }
@@ -280,7 +299,7 @@ impl AuthContext<'_> {
         } else {
             &policy.auxiliary_tenants
         };
-        if !rule.allows(tenant, self.target) {
+        if !rule.allows(tenant, self.target, self.tenants) {
             return Err(wrong_tenant(tenant, "is not allowed here"));
         }
         if position != TokenPosition::Primary {

@@ -19,6 +19,7 @@ pub(crate) enum Check {
     SelfIssue,
     Audience,
     Tenant,
+    TenantEntry,
     Revocation,
     Hmac,
     Principal,

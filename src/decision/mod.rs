@@ -175,8 +175,13 @@ impl<'a> Evaluator<'a> {
         )
     }
 
-    pub(crate) fn context<'r>(&'r self, request: &'r Parts, target: &'r Target) -> AuthContext<'r> {
-        let Snapshot { config, revoked, .. } = self.snapshot;
+    pub(crate) fn context<'r>(&'r self, request: &'r Parts, target: &'r Target) -> AuthContext<'r, 'a> {
+        let Snapshot {
+            config,
+            revoked,
+            tenants,
+            ..
+        } = self.snapshot;
         AuthContext {
             request,
             target,
@@ -185,6 +190,7 @@ impl<'a> Evaluator<'a> {
             throttle: None,
             now: self.now,
             trust: &config.trust,
+            tenants,
             revoked,
             cache: &config.cache,
             store: config.store.as_deref(),
@@ -208,6 +214,7 @@ impl<'a> Evaluator<'a> {
     ) -> KeyInputs<'r> {
         KeyInputs {
             caller,
+            tenant: caller.and_then(|own| self.snapshot.tenants.find(own.tenant())?.entry.as_deref()),
             is_reported: false,
             captures: &target.captures,
             peer: self.peer,

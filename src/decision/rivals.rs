@@ -8,7 +8,7 @@ use crate::snapshot::{CompiledConfig, Route};
 
 pub(super) async fn check(
     config: &CompiledConfig,
-    context: &AuthContext<'_>,
+    context: &AuthContext<'_, '_>,
     own: &Route,
     pass: &Pass<'_>,
     body: &mut impl BodySource,

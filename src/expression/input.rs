@@ -21,6 +21,7 @@ pub(crate) enum Variable {
     Host,
     Headers,
     Query,
+    Attributes,
 }
 
 /// A variable, or one constant key of it, that an expression reads. Only these values are built for a request.
@@ -53,7 +54,8 @@ impl Variable {
         Self::Roles,
         Self::AppOnly,
     ];
-    pub(crate) const OF_A_REQUEST: [Self; 6] = [
+    pub(crate) const OF_A_REQUEST: [Self; 7] = [
+        Self::Attributes,
         Self::Auxiliary,
         Self::Path,
         Self::Method,
@@ -78,12 +80,13 @@ impl Variable {
             Self::Host => "host",
             Self::Headers => "headers",
             Self::Query => "query",
+            Self::Attributes => "attributes",
         }
     }
 
     pub(super) fn kind(self) -> Type {
         match self {
-            Self::Claims => Type::Map(Type::Any.into()),
+            Self::Claims | Self::Attributes => Type::Map(Type::Any.into()),
             Self::Issuer | Self::Subject | Self::Tenant | Self::Client | Self::Method | Self::Host => Type::Text,
             Self::Scopes | Self::Roles => Type::list_of(Type::Text),
             Self::AppOnly => Type::Bool,

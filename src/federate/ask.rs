@@ -11,6 +11,7 @@ use super::{Federation, Provider, Scope, json};
 use crate::error::Code;
 use crate::exchange::{Buffer, BufferError, BufferLimits, Exchange, Upload};
 use crate::forward::{BackendHead, headers};
+use crate::proxy::Upstream;
 use crate::respond::REQUEST_ID;
 use crate::telemetry::metrics;
 
@@ -19,6 +20,8 @@ pub(crate) struct Call<'a> {
     pub(crate) worker: usize,
     pub(crate) limits: BufferLimits,
     pub(crate) scope: Scope<'a>,
+    /// Each provider's upstream for this caller, in the providers' order.
+    pub(crate) upstreams: Vec<&'a Upstream>,
 }
 
 pub(super) struct FanOut<'a> {
@@ -150,8 +153,10 @@ impl<'a> FanOut<'a> {
             head.method == Method::GET,
             Upload::whole(self.body.clone(), Arc::clone(&self.exchange)),
         );
-        let response = provider
-            .upstream
+        let mut all = self.federation.providers.iter().zip(&self.call.upstreams);
+        let own = all.find(|(own, _)| std::ptr::eq(*own, provider));
+        let response = own
+            .map_or(&*provider.upstream, |(_, upstream)| upstream)
             .send(&mut head, body, self.call.worker, may_repeat)
             .await
             .map_err(|refusal| {

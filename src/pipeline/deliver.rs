@@ -11,7 +11,7 @@ use crate::auth::Pass;
 use crate::decision::Matched;
 use crate::error::{Code, Refusal};
 use crate::exchange::Upload;
-use crate::federate::{Call, Federation};
+use crate::federate::{Call, Federation, Provider};
 use crate::forward::{BackendHead, Forwarded};
 use crate::proxy::Download;
 use crate::snapshot::Backend;
@@ -34,6 +34,7 @@ impl Pipeline<'_> {
                     .policy()
                     .is_some_and(|own| own.close_websockets_at_expiry);
                 let expiry = pass.identity().filter(|_| closes).and_then(|own| own.expires());
+                let upstream = self.snapshot.config.upstream_for(upstream, pass.tenant());
                 upstream.forward(&mut head, body, self.peer.worker, expiry).await
             }
             // This future is boxed, so that other requests do not carry its size.
@@ -43,9 +44,9 @@ impl Pipeline<'_> {
         }
     }
 
-    async fn federate(
-        &self,
-        federation: &Federation,
+    async fn federate<'r>(
+        &'r self,
+        federation: &'r Federation,
         matched: &Matched<'_>,
         head: &mut Parts,
         body: Upload,
@@ -53,11 +54,13 @@ impl Pipeline<'_> {
         record: &Recorder<'_>,
     ) -> Result<Response<Download>, Refusal> {
         let scope = self.evaluator().scope(head, matched, pass);
+        let upstream = |own: &'r Provider| self.snapshot.config.upstream_for(&own.upstream, pass.tenant());
         let call = Call {
             head: self.backend_head(matched, head, pass, record),
             worker: self.peer.worker,
             limits: self.snapshot.config.limits.buffers,
             scope,
+            upstreams: federation.providers.iter().map(upstream).collect(),
         };
         let exchange = Arc::clone(body.exchange());
         let response = federation.answer(call, body).await?;

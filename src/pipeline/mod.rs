@@ -80,7 +80,7 @@ impl<'a> Pipeline<'a> {
     ) -> Result<(Routed<'a>, Pass<'a>), Stopped> {
         let evaluator = self.evaluator();
         let verdict = self.evaluate_in_turn(&evaluator, head, body, exchange, record).await;
-        let routed = |matched| Routed::new(&self.snapshot.config, matched, head);
+        let routed = |matched| Routed::new(self.snapshot, matched, head);
         let (mut request, Allowed { mut pass, rewritten }) = match verdict {
             Verdict::Allow(matched, allowed) => (routed(matched), allowed),
             Verdict::Refuse(Some(matched), refusal) => return Err(routed(matched).refuse(&refusal, record)),

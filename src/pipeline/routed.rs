@@ -1,5 +1,7 @@
 //! A request that has its route: its rate limits, and the headers that the route adds to any response.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use http::Response;
 use http::request::Parts;
@@ -8,9 +10,11 @@ use super::record::Recorder;
 use crate::auth::{BindingMode, Pass};
 use crate::decision::{Evaluator, Matched};
 use crate::error::Refusal;
+use crate::issuer::Issuer;
 use crate::limit::{Buckets, Limiter, Quota};
 use crate::respond::{ChallengeHints, Reader, Schemes};
-use crate::snapshot::CompiledConfig;
+use crate::snapshot::Snapshot;
+use crate::tenant::Listing;
 
 /// A response of the gateway's own, in place of the backend's.
 pub(crate) struct Stopped {
@@ -20,7 +24,7 @@ pub(crate) struct Stopped {
 }
 
 pub(super) struct Routed<'a> {
-    config: &'a CompiledConfig,
+    snapshot: &'a Snapshot,
     pub(super) matched: Matched<'a>,
     /// The origin is read at the start, since forwarding takes the request's headers away.
     cors_reader: Option<Reader>,
@@ -37,10 +41,10 @@ impl Stopped {
 }
 
 impl<'a> Routed<'a> {
-    pub(super) fn new(config: &'a CompiledConfig, matched: Matched<'a>, head: &Parts) -> Self {
+    pub(super) fn new(snapshot: &'a Snapshot, matched: Matched<'a>, head: &Parts) -> Self {
         let cors_reader = matched.route.cors.as_ref().and_then(|cors| cors.reader(&head.headers));
         Self {
-            config,
+            snapshot,
             matched,
             cors_reader,
             quota: None,
@@ -60,8 +64,8 @@ impl<'a> Routed<'a> {
         }
         let limiter = Limiter {
             buckets,
-            most_buckets: self.config.limits.rate_buckets,
-            store: self.config.store.as_deref(),
+            most_buckets: self.snapshot.config.limits.rate_buckets,
+            store: self.snapshot.config.store.as_deref(),
         };
         let key_inputs = evaluator.key_inputs(head, target, pass);
         let quota = limiter.charge(&route.rate_limits, head, &key_inputs).await;
@@ -98,11 +102,15 @@ impl<'a> Routed<'a> {
         let Some(policy) = route.access.policy().filter(|_| has_challenge) else {
             return ChallengeHints::default();
         };
-        let tenant = policy.expected_tenant(target, &self.config.trust.owners);
-        let mut issuers = policy
-            .issuers
-            .iter()
-            .filter(|issuer| tenant.is_none() || issuer.tenants.allows(tenant));
+        let Snapshot { config, tenants, .. } = self.snapshot;
+        let tenant = policy.expected_tenant(target, &config.trust.owners, tenants);
+        let own = tenants.find(tenant).into_iter().flat_map(Listing::issuers);
+        let has_its_own = own.clone().next().is_some();
+        let is_for_it = |issuer: &&Issuer| {
+            (tenant.is_none() || issuer.tenants.allows(tenant)) && !(has_its_own && issuer.has_template())
+        };
+        let shared = policy.issuers.iter().map(Arc::as_ref).filter(is_for_it);
+        let mut issuers = own.filter(|_| policy.takes_tenant_issuers).chain(shared);
         ChallengeHints {
             authority: issuers.find_map(|issuer| issuer.authority_for(tenant)),
             resource: policy.resource(target.host.as_sent()),

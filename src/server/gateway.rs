@@ -59,6 +59,11 @@ impl Gateway {
     pub(super) fn install(&self, snapshot: Arc<Snapshot>) {
         log::set_format(snapshot.config.log_format);
         snapshot.config.start_background(&self.background);
+        snapshot
+            .tenants
+            .keys
+            .iter()
+            .for_each(|keys| keys.start(&self.background));
         for ((key, running), (_, configured)) in self.fixed.iter().zip(fixed_settings(&snapshot)) {
             if *running != configured {
                 tracing::warn!(key, running, configured, "this change needs a restart");

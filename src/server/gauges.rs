@@ -1,7 +1,7 @@
 //! The gauges that are read from the snapshot at each scrape, so that those of a removed entry go with it.
 
 use super::gateway::Gateway;
-use crate::issuer::Issuer;
+use crate::issuer::{CUSTOMERS_LABEL, Issuer};
 use crate::pipeline::NO_ROUTE;
 use crate::telemetry::metrics;
 
@@ -10,7 +10,7 @@ pub(super) fn render_metrics(gateway: &Gateway) -> String {
     let config = &snapshot.config;
     let routes = config.routes.iter().map(|route| route.name.as_str()).chain([NO_ROUTE]);
     let issuers = config.trust.issuers.iter().map(|issuer| issuer.name.as_str());
-    metrics.keep_only(&routes.collect(), &issuers.collect());
+    metrics.keep_only(&routes.collect(), &issuers.chain([CUSTOMERS_LABEL]).collect());
     metrics.keys.reset();
     for gauges in [
         &metrics.tenant_key_sets,
@@ -29,7 +29,7 @@ pub(super) fn render_metrics(gateway: &Gateway) -> String {
         .issuers
         .iter()
         .for_each(|issuer| read_keys(issuer));
-    for upstream in &snapshot.config.upstreams {
+    for upstream in snapshot.config.upstreams.values() {
         let (name, (healthy, all)) = ([&upstream.settings().name], upstream.count_addresses());
         metrics.addresses.with_label_values(&name).set(all as f64);
         metrics.healthy_addresses.with_label_values(&name).set(healthy as f64);

@@ -23,7 +23,7 @@ const CLOCKS_APART: Duration = Duration::from_secs(10);
 /// A proof brings its own key, which must be parsed and may be of the slowest kind.
 const PROOF_COST: usize = 12;
 
-impl AuthContext<'_> {
+impl AuthContext<'_, '_> {
     /// Checks the request's DPoP proof. `key` is the thumbprint that `token` is bound to.
     pub(super) async fn check_proof(
         &self,

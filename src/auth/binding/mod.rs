@@ -52,7 +52,7 @@ impl Binding {
 
     pub(super) async fn check(
         &self,
-        decision: &AuthContext<'_>,
+        decision: &AuthContext<'_, '_>,
         primary: &Primary<'_>,
         identity: &Identity<'_>,
         trace: &mut Trace,

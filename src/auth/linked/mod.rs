@@ -72,7 +72,7 @@ impl Linked {
 
     pub(super) async fn check(
         self: &Arc<Self>,
-        context: &AuthContext<'_>,
+        context: &AuthContext<'_, '_>,
         identity: &Identity<'_>,
         body: &mut impl BodySource,
         trace: &mut Trace,

@@ -41,7 +41,7 @@ impl AllowIf {
 
     pub(in crate::auth) fn check(
         &self,
-        decision: &AuthContext<'_>,
+        decision: &AuthContext<'_, '_>,
         identity: &Identity<'_>,
         sources: &Sources,
         trace: &mut Trace,
@@ -147,6 +147,13 @@ impl AllowIf {
             (Variable::Headers, None) => Some(grouped(header_lines(request, target))),
             (Variable::Query, Some(name)) => values_of(name, query_pairs(request)),
             (Variable::Query, None) => Some(grouped(query_pairs(request))),
+            (Variable::Attributes, _) => {
+                let entry = identity.listing.and_then(|listing| listing.entry.as_ref());
+                match entry.and_then(|entry| entry.attributes.as_ref()) {
+                    Some(attributes) => value::claims(attributes, key)?,
+                    None => key.is_none().then(|| grouped(std::iter::empty())),
+                }
+            }
             (Variable::Auxiliary, _) => {
                 let tokens: Result<Vec<_>, _> =
                     identity.auxiliary.iter().map(|caller| self.auxiliary(caller)).collect();

@@ -125,7 +125,7 @@ impl Rule {
     /// Each rule notes in `trace` what it found and expected. Large futures are boxed, to keep this one small.
     pub(super) async fn check(
         &self,
-        context: &AuthContext<'_>,
+        context: &AuthContext<'_, '_>,
         Candidate {
             policy,
             credential,

@@ -21,7 +21,7 @@ impl OwnerRule {
         }
     }
 
-    pub(super) fn check(&self, context: &AuthContext<'_>, trace: &mut Trace) -> Result<(), Refusal> {
+    pub(super) fn check(&self, context: &AuthContext<'_, '_>, trace: &mut Trace) -> Result<(), Refusal> {
         let id = self.id(context.target);
         trace.note(|| (quote(id), "an id in owners".into()));
         let unknown = || Code::OwnerUnknown.because(format!("The resource {} was not found", quote(id)));

@@ -1,13 +1,16 @@
 //! Each check of a decision, with the values that it compared. Results come from the trace alone.
 
+use std::sync::Arc;
+
 use super::report::{CheckResult, Row};
-use crate::auth::{self, AuthContext, Check, Credentials, Policy, Primary, SeenToken, TenantRule, Trace};
+use crate::auth::{self, AuthContext, Check, Credentials, Policy, Primary, SeenToken, Trace};
 use crate::error::{Refusal, TokenPosition};
 use crate::issuer::{Issuer, Tenants};
 use crate::jose::{Claims, Known};
+use crate::tenant::Listing;
 use crate::text::{format_time, quote, quote_all};
 
-const TOKEN_CHECKS: [Check; 10] = [
+const TOKEN_CHECKS: [Check; 11] = [
     Check::Format,
     Check::Introspection,
     Check::Issuer,
@@ -17,11 +20,12 @@ const TOKEN_CHECKS: [Check; 10] = [
     Check::SelfIssue,
     Check::Audience,
     Check::Tenant,
+    Check::TenantEntry,
     Check::Revocation,
 ];
 
 pub(super) struct Evidence<'a> {
-    pub(super) decision: &'a AuthContext<'a>,
+    pub(super) decision: &'a AuthContext<'a, 'a>,
     pub(super) policy: &'a Policy,
     pub(super) trace: &'a Trace,
     pub(super) refusal: Option<&'a Refusal>,
@@ -63,6 +67,10 @@ impl Evidence<'_> {
         self.plan().into_iter().map(row).collect()
     }
 
+    pub(super) fn issuer_of(&self, claims: &Claims) -> Option<&Issuer> {
+        self.policy.issuer_of(claims, self.decision.tenants)
+    }
+
     pub(super) fn seen(&self, position: TokenPosition) -> Option<&SeenToken> {
         self.trace.tokens.iter().find(|seen| seen.position == position)
     }
@@ -76,9 +84,12 @@ impl Evidence<'_> {
     }
 
     pub(super) fn issuers(&self) -> impl Iterator<Item = &str> {
-        self.policy
-            .issuers
-            .iter()
+        let listing = self
+            .decision
+            .expected_listing(self.policy)
+            .filter(|_| self.policy.takes_tenant_issuers);
+        let own = listing.into_iter().flat_map(Listing::issuers);
+        own.chain(self.policy.issuers.iter().map(Arc::as_ref))
             .flat_map(|issuer| &issuer.patterns)
             .map(|pattern| pattern.text.as_str())
     }
@@ -98,7 +109,7 @@ impl Evidence<'_> {
             })
         );
         let primary: &[Check] = if is_hmac {
-            &[Check::Hmac, Check::Tenant, Check::Revocation]
+            &[Check::Hmac, Check::Tenant, Check::TenantEntry, Check::Revocation]
         } else {
             &TOKEN_CHECKS
         };
@@ -122,6 +133,7 @@ impl Evidence<'_> {
         let is_opaque = |position| self.trace.reached.contains(&(position, Check::Introspection));
         plan.retain(|(position, check)| match check {
             Check::Introspection => is_opaque(*position),
+            Check::TenantEntry => self.trace.reached.contains(&(*position, *check)),
             Check::Key | Check::Signature => !is_opaque(*position),
             _ => true,
         });
@@ -136,7 +148,7 @@ impl Evidence<'_> {
             );
         };
         let (token, claims) = (&seen.token, &seen.token.claims);
-        let issuer = self.policy.issuers.of(claims);
+        let issuer = self.issuer_of(claims);
         let shown = |name: Known| quote_all(claims.known(name).into_iter().flat_map(|claim| claim.values()));
         let time = |label: &str, time: Option<f64>| time.map(|time| format!("{label} {}", format_time(time)));
         let (found, expected) = match (check, issuer) {
@@ -204,38 +216,35 @@ impl Evidence<'_> {
 
     fn primary(&self) -> Option<(&Claims, &Issuer)> {
         let claims = &self.seen(TokenPosition::Primary)?.token.claims;
-        Some((claims, self.policy.issuers.of(claims)?))
+        Some((claims, self.issuer_of(claims)?))
     }
 
     fn expected_tenants(&self, position: TokenPosition, issuer: &Issuer) -> String {
         let (policy, target) = (self.policy, self.decision.target);
-        let listed = |tenants: &Tenants, captures: &[usize]| match tenants {
+        let listed = |tenants: &Tenants, named: Vec<&str>| match tenants {
             Tenants::Any => None,
             Tenants::Listed(ids) => {
-                let mut ids: Vec<_> = ids
-                    .iter()
-                    .chain(captures.iter().filter_map(|place| target.captures.get(*place)))
-                    .collect();
-                ids.sort();
+                let mut ids: Vec<_> = ids.iter().map(String::as_str).chain(named).collect();
+                ids.sort_unstable();
                 Some(quote_all(ids))
             }
         };
-        let TenantRule {
-            listed: tenants,
-            captures,
-        } = if position == TokenPosition::Primary {
+        let rule = if position == TokenPosition::Primary {
             &policy.tenants
         } else {
             &policy.auxiliary_tenants
         };
+        let named = rule
+            .named_by(target, self.decision.tenants)
+            .chain(rule.takes_the_known.then_some("{known}"));
         let owners = policy
             .owner_id(target)
             .filter(|_| position == TokenPosition::Primary)
             .and_then(|id| self.decision.trust.owners.of(id))
             .map(quote_all);
         let rules = [
-            ("the issuer's tenants", listed(&issuer.tenants, &[])),
-            ("the route's tenants", listed(tenants, captures)),
+            ("the issuer's tenants", listed(&issuer.tenants, Vec::new())),
+            ("the route's tenants", listed(&rule.listed, named.collect())),
             ("the resource's owners", owners),
         ];
         let rules: Vec<_> = rules
@@ -263,6 +272,7 @@ fn name(check: Check) -> &'static str {
         Check::SelfIssue => "self-issue",
         Check::Audience => "audience",
         Check::Tenant => "tenant",
+        Check::TenantEntry => "entry",
         Check::Revocation => "revocation",
         Check::Hmac => "hmac",
         Check::Principal => "principal",

@@ -89,7 +89,7 @@ fn for_the_token(evidence: &Evidence<'_>) -> Vec<String> {
         Code::IssuerNotAllowed => near_issuer(claims, evidence),
         Code::TokenExpired | Code::TokenNotYetValid => clock_drift(seen, evidence.decision.now),
         Code::TenantNotAllowed => wrong_tenant(evidence, position, claims),
-        Code::PrincipalMismatch if !evidence.policy.issuers.of(claims).is_some_and(|issuer| issuer.is_app_only(claims)) => Some(
+        Code::PrincipalMismatch if !evidence.issuer_of(claims).is_some_and(|issuer| issuer.is_app_only(claims)) => Some(
             "A user's tokens match by puid and altsecid, or by oid and home_oid. Where the tokens lack these, set the issuer's principal_claim or the route's auxiliary.trusted_clients.".into(),
         ),
         _ => None,
@@ -238,8 +238,8 @@ fn clock_drift(seen: &SeenToken, now: f64) -> Option<String> {
 
 fn wrong_tenant(evidence: &Evidence<'_>, position: TokenPosition, claims: &Claims) -> Option<String> {
     let Evidence { decision, policy, .. } = evidence;
-    policy.issuers.of(claims)?.tenant(claims)?;
-    let expected = policy.expected_tenant(decision.target, &decision.trust.owners);
+    evidence.issuer_of(claims)?.tenant(claims)?;
+    let expected = policy.expected_tenant(decision.target, &decision.trust.owners, decision.tenants);
     let advice = match expected.filter(|_| position == TokenPosition::Primary) {
         Some(tenant) if claims.text(Known::Iss).is_some_and(is_entra) => {
             format!("{tenant}, for example after: az login --tenant {tenant}")

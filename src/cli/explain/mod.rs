@@ -97,6 +97,8 @@ async fn explain(evaluator: &Evaluator<'_>, head: &Parts, body: &mut GivenBody) 
             issuer.start_fetching(&tokio::runtime::Handle::current());
         }
     };
+    let keys = evaluator.snapshot.tenants.keys.iter();
+    keys.for_each(|keys| keys.start(&tokio::runtime::Handle::current()));
     let mut trace = Trace::on();
     let verdict = evaluator.evaluate(head, body, &mut trace, start_fetching).await;
     let (Matched { route, target }, mut report) = match &verdict {

@@ -28,7 +28,7 @@ const NOT_FOR_ACCESS: [&str; 12] = [
 
 pub(super) fn for_refusal(evidence: &Evidence<'_>, seen: &SeenToken, code: Code) -> Vec<String> {
     let (policy, claims) = (evidence.policy, &seen.token.claims);
-    let Some(issuer) = policy.issuers.of(claims) else {
+    let Some(issuer) = evidence.issuer_of(claims) else {
         return Vec::new();
     };
     let lines: Vec<String> = match code {
