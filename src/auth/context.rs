@@ -36,7 +36,8 @@ pub(crate) struct AuthContext<'a, 'p> {
 
 /// A request's rate limits, which are asked before any costly step and charged only after the last.
 pub(crate) trait Throttle: Sync {
-    fn check(&self, caller: &Principal<'_>) -> Result<(), Refusal>;
+    /// With no caller, only the limits that count by address alone are asked.
+    fn check(&self, caller: Option<&Principal<'_>>) -> Result<(), Refusal>;
 }
 
 /// What decisions share, and a reload keeps.
@@ -59,7 +60,7 @@ impl AuthState {
 
 impl AuthContext<'_, '_> {
     pub(crate) fn check_throttle(&self, caller: &Principal<'_>) -> Result<(), Refusal> {
-        self.throttle.map_or(Ok(()), |throttle| throttle.check(caller))
+        self.throttle.map_or(Ok(()), |throttle| throttle.check(Some(caller)))
     }
 
     /// Whom to charge for costly work on a token. `primary` is the request's own principal, once that is known.

@@ -48,6 +48,9 @@ impl<'p> AuthContext<'_, 'p> {
             Lookup::Missing(question) => {
                 // An answer that has lapsed still tells whose token this is.
                 let known = question.lapsed.clone().map(|lapsed| Principal::Issued(lapsed, issuer));
+                if primary.is_none() && known.is_none() {
+                    self.throttle.iter().try_for_each(|throttle| throttle.check(None))?;
+                }
                 introspector
                     .ask(question, self.payer(primary.or(known.as_ref()))?)
                     .await

@@ -14,13 +14,13 @@ pub(super) struct RouteThrottle<'a> {
 }
 
 impl Throttle for RouteThrottle<'_> {
-    fn check(&self, caller: &Principal<'_>) -> Result<(), Refusal> {
+    fn check(&self, caller: Option<&Principal<'_>>) -> Result<(), Refusal> {
         let Matched { route, target } = self.matched;
         let can_refuse = !route.rate_limits.is_empty() && !route.access.is_reporting();
         let Some(buckets) = self.evaluator.buckets.filter(|_| can_refuse) else {
             return Ok(());
         };
-        let key_inputs = self.evaluator.key_inputs_of(self.head, target, Some(caller));
+        let key_inputs = self.evaluator.key_inputs_of(self.head, target, caller);
         foresee_refusal(buckets, &route.rate_limits, self.head, &key_inputs).map_or(Ok(()), Err)
     }
 }

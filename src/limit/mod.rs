@@ -50,7 +50,8 @@ pub(crate) fn foresee_refusal(
     head: &Parts,
     key_inputs: &KeyInputs<'_>,
 ) -> Option<Refusal> {
-    let mut charges = charges(limits, head, key_inputs);
+    let is_known = |own: &&RouteLimit| key_inputs.caller.is_some() || own.by == [Part::Address];
+    let mut charges = charges(limits.iter().filter(is_known), head, key_inputs);
     let fits = buckets.peek(&mut charges);
     let (quota, mut headers) = (Quota { charges, fits }, HeaderMap::new());
     let mut refusal = quota.refusal()?;
@@ -60,7 +61,11 @@ pub(crate) fn foresee_refusal(
     Some(refusal)
 }
 
-fn charges<'l>(limits: &'l [RouteLimit], head: &Parts, key_inputs: &KeyInputs<'_>) -> PerBucket<Charge<'l>> {
+fn charges<'l>(
+    limits: impl IntoIterator<Item = &'l RouteLimit>,
+    head: &Parts,
+    key_inputs: &KeyInputs<'_>,
+) -> PerBucket<Charge<'l>> {
     let charge = |own: &'l RouteLimit| Charge {
         limit: &own.limit,
         size: own.limit.size_for(key_inputs.tenant),
@@ -68,7 +73,7 @@ fn charges<'l>(limits: &'l [RouteLimit], head: &Parts, key_inputs: &KeyInputs<'_
         used: 0.0,
     };
     limits
-        .iter()
+        .into_iter()
         .filter(|own| own.limit.covers(&head.method))
         .map(charge)
         .collect()

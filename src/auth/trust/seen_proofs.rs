@@ -12,19 +12,20 @@ use tokio::time::Instant;
 
 use crate::error::{Code, Refusal};
 use crate::share::{Caller, Ledger, Party};
-use crate::text::Digest;
+use crate::text::{Digest, sha256};
 
 /// Proofs that expire within one such period are forgotten together.
 const PERIOD_SECONDS: f64 = 10.0;
 /// A day's periods. Any proof that is older than all of them is refused.
 const MOST_PERIODS_PAST: usize = 8640;
 /// A tenant's keys are spread over this many accounts, which bounds the ledger and still spares most of its callers.
-const ACCOUNTS_OF_A_TENANT: u8 = 16;
+const ACCOUNTS_OF_A_TENANT: u32 = 16;
 /// The store keeps what is evicted here. So with one, a tenant leaves this part of the limit free for the others.
 const PART_KEPT_FREE: usize = 16;
 
 #[derive(Clone, Copy)]
 pub(in crate::auth) struct SeenProof {
+    /// Its lowest 32 bits are the mark of its key.
     id: u128,
     pub(in crate::auth) expires: f64,
     owner: Caller,
@@ -43,7 +44,8 @@ struct State {
 struct Period {
     ids: HashSet<u128>,
     owners: HashSet<Caller>,
-    evicted: HashSet<Caller>,
+    /// The marks of the keys that have had proofs evicted. No change to the config changes those.
+    evicted: HashSet<u32>,
     /// This time is on a clock that never jumps.
     kept_until: Instant,
 }
@@ -51,9 +53,13 @@ struct Period {
 impl SeenProof {
     /// `key` is the thumbprint of the proof's key.
     pub(in crate::auth) fn new(id: &Digest, expires: f64, party: Party, key: &str) -> Self {
-        let account = key.bytes().fold(0, u8::wrapping_add) % ACCOUNTS_OF_A_TENANT;
+        let mark = sha256(key.as_bytes())
+            .first_chunk()
+            .copied()
+            .map_or(0, u32::from_ne_bytes);
+        let account = mark % ACCOUNTS_OF_A_TENANT;
         Self {
-            id: id.first_chunk().copied().map_or(0, u128::from_ne_bytes),
+            id: id.first_chunk().copied().map_or(0, u128::from_ne_bytes) << u32::BITS | u128::from(mark),
             expires,
             owner: party.caller(account, 0),
         }
@@ -95,7 +101,7 @@ impl SeenProofs {
         let is_evicted = state
             .periods
             .get(&number)
-            .is_some_and(|own| own.evicted.contains(&proof.owner));
+            .is_some_and(|own| own.evicted.contains(&(proof.id as u32)));
         let has_its_most = has_store && state.ledger.held_by(proof.owner.party()) >= most - most / PART_KEPT_FREE;
         if is_evicted || has_its_most || (state.ledger.held() >= most && !state.evict_for(proof.owner)) {
             return Err(Code::Overloaded.because("The proofs that are remembered against replay exceed limits.proofs"));
@@ -172,7 +178,7 @@ impl State {
         let (_, ids) = self.ledger.remove(owner, place).unwrap_or_default();
         if let Some(period) = self.periods.get_mut(&ticket(place)) {
             ids.iter().for_each(|id| _ = period.ids.remove(id));
-            period.evicted.insert(owner);
+            period.evicted.extend(ids.iter().map(|id| *id as u32));
         }
         true
     }

@@ -63,9 +63,23 @@ pub(super) struct Endpoint {
     clients: [OnceLock<Result<reqwest::Client, String>>; 2],
 }
 
+pub(super) struct CallError {
+    pub(super) cause: String,
+    pub(super) is_throttled: bool,
+}
+
+impl From<String> for CallError {
+    fn from(cause: String) -> Self {
+        Self {
+            cause,
+            is_throttled: false,
+        }
+    }
+}
+
 impl Endpoint {
     /// Redirects are not followed, since they would show the token to another server.
-    pub(super) async fn call(&self, settings: &IntrospectionSettings, token: &str) -> Result<Vec<u8>, String> {
+    pub(super) async fn call(&self, settings: &IntrospectionSettings, token: &str) -> Result<Vec<u8>, CallError> {
         let (source, url) = (&settings.source, self.url(settings).await?);
         source.check_reach(&url)?;
         let build = || {
@@ -89,12 +103,16 @@ impl Endpoint {
         let mut response = request.send().await.map_err(|error| failed(&url, error))?;
         // An error's body is not logged, since it may repeat the token.
         match response.status().as_u16() {
-            200 => read_body(&url, &mut response, LARGEST_ANSWER).await,
+            200 => Ok(read_body(&url, &mut response, LARGEST_ANSWER).await?),
             status @ (401 | 403) => Err(format!(
                 "{} answered {status}; check client_id and client_secret_file",
                 shown(&url)
-            )),
-            status => Err(format!("{} answered {status}", shown(&url))),
+            )
+            .into()),
+            status => Err(CallError {
+                cause: format!("{} answered {status}", shown(&url)),
+                is_throttled: status == 429,
+            }),
         }
     }
 

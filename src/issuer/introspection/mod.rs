@@ -2,6 +2,7 @@
 
 mod answer;
 mod endpoint;
+mod pace;
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,11 +17,12 @@ pub(crate) use answer::{Answer, Expected, read_answer};
 pub(crate) use endpoint::IntrospectionSettings;
 
 use self::answer::{begins_as_another_kind, not_an_access_token};
-use self::endpoint::Endpoint;
+use self::endpoint::{CallError, Endpoint};
+use self::pace::Lane;
 use crate::error::{Code, Refusal};
 use crate::jose::{Jws, SignedParts};
 use crate::outbound::SingleFlight;
-use crate::share::{Caller, Terms, Turn, Turns};
+use crate::share::{Caller, Terms, Turn};
 use crate::telemetry::metrics;
 use crate::text::{Digest, sha256, unix_now};
 
@@ -36,10 +38,8 @@ const TERMS: Terms = Terms {
 };
 /// In each second, this many calls may be about new tokens that turn out not to be active.
 const MOST_IN_VAIN: u32 = 200;
-/// An issuer that answers this slowly has a queue of its own. It gets fewer calls at once, or all would time out.
-const SLOW_ANSWER: Duration = Duration::from_secs(2);
-const QUICK_ANSWER: Duration = Duration::from_secs(1);
-const LEAST_IN_FLIGHT: usize = 4;
+/// A known token is asked about again this long after the issuer has answered 429.
+const AFTER_TOO_MANY: Duration = Duration::from_millis(300);
 const LONGEST_REFUSAL: Duration = Duration::from_secs(5);
 const MOST_REFUSALS: usize = 4096;
 const MOST_OF_A_CUSTOMER: usize = 128;
@@ -60,8 +60,8 @@ struct State {
     active: Cache<Digest, (Arc<Jws>, Instant), BySize>,
     refused: Cache<Digest, (Refusal, Instant)>,
     calls: SingleFlight<Digest, Introspected>,
-    /// The first turns are for new tokens, and the second for known ones.
-    turns: [Turns; 2],
+    /// The first lane is for new tokens, and the second for known ones.
+    lanes: [Lane; 2],
     is_failing: AtomicBool,
 }
 
@@ -113,7 +113,7 @@ impl Introspector {
                     MOST_REFUSALS
                 }),
                 calls: SingleFlight::new(),
-                turns: [of_new_tokens, TERMS].map(Turns::new),
+                lanes: [of_new_tokens, TERMS].map(Lane::new),
                 is_failing: false.into(),
             })
         })
@@ -162,12 +162,12 @@ impl Introspector {
         let (Question { token, key, lapsed }, calls) = (question, &self.state().calls);
         let mut call = calls.join(&key, |_| None);
         if call.is_none() {
-            let turns = &self.state().turns[usize::from(lapsed.is_some())];
-            let mut turn = turns.take(caller, 1).await;
+            let is_known = lapsed.is_some();
+            let mut turn = self.state().lanes[usize::from(is_known)].turns.take(caller, 1).await;
             call = calls.join(&key, |_| {
                 let turn = turn.take_if(|_| self.cached(&key).is_none())?;
                 // The call has a task of its own, so that it outlives a caller who leaves.
-                tokio::spawn(Arc::clone(self).call(key, token.into(), turns.clone(), turn));
+                tokio::spawn(Arc::clone(self).call(key, token.into(), is_known, turn));
                 Some(())
             });
             turn.into_iter().for_each(Turn::refund);
@@ -188,28 +188,32 @@ impl Introspector {
         active.map(|(claims, _)| Ok(claims)).or_else(|| Some(Err(refused()?.0)))
     }
 
-    async fn call(self: Arc<Self>, key: Digest, token: String, turns: Turns, turn: Turn) {
+    async fn call(self: Arc<Self>, key: Digest, token: String, is_known: bool, turn: Turn) {
         let began = Instant::now();
-        let timed_out = |_| Err(self.failure(&format!("no answer within {} s", TIMEOUT.as_secs())));
-        let outcome = timeout(TIMEOUT, self.fetch(key, &token))
-            .await
-            .unwrap_or_else(timed_out);
-        let step = isize::from(began.elapsed() < QUICK_ANSWER) - isize::from(began.elapsed() > SLOW_ANSWER);
-        turns.adjust_width(step, LEAST_IN_FLIGHT);
+        let outcome = timeout(TIMEOUT, self.fetch(key, &token, is_known)).await;
+        self.state().lanes[usize::from(is_known)].note_call(outcome.is_ok().then(|| began.elapsed()));
+        let outcome =
+            outcome.unwrap_or_else(|_| Err(self.failure(&format!("no answer within {} s", TIMEOUT.as_secs()))));
         if outcome.is_ok() {
             turn.refund();
         }
         self.state().calls.finish(&key, outcome);
     }
 
-    async fn fetch(&self, key: Digest, token: &str) -> Introspected {
+    async fn fetch(&self, key: Digest, token: &str, is_known: bool) -> Introspected {
         // An answer ages from before the call, so that a revocation holds within `cache` however slow the answer.
         let began = Instant::now();
-        let body = self
-            .endpoint
-            .call(&self.settings, token)
-            .await
-            .map_err(|cause| self.failure(&cause))?;
+        let body = loop {
+            match self.endpoint.call(&self.settings, token).await {
+                Ok(body) => break body,
+                // The issuer's own limit is used up, perhaps by invented tokens. Those wait, so that this one gets in.
+                Err(CallError { is_throttled: true, .. }) if is_known && began.elapsed() < TIMEOUT / 2 => {
+                    self.state().lanes[0].turns.pause();
+                    tokio::time::sleep(AFTER_TOO_MANY).await;
+                }
+                Err(error) => return Err(self.failure(&error.cause)),
+            }
+        };
         let payload = SignedParts::split(token).ok().map(|(_, payload)| payload);
         let expected = Expected {
             iss: self.only_literal_iss(),

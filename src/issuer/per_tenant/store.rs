@@ -20,7 +20,7 @@ use crate::telemetry::metrics;
 const ON_DEMAND: Terms = Terms {
     width: 64,
     room: 1024,
-    patience: Duration::from_secs(2),
+    patience: Duration::from_secs(4),
     most_in_vain: Some(10),
     is_slow: true,
 };
@@ -189,7 +189,9 @@ impl KeyStore {
             Ok(false) => drop(turn),
             Err(_) => {
                 drop(turn);
-                update.await;
+                if update.await {
+                    self.turns[reason as usize].refund_late();
+                }
             }
         }
         self.fetches.finish(&tenant, ());

@@ -135,7 +135,7 @@ async fn a_flood_of_undecryptable_tokens_is_shed_while_others_are_served() {
             "{key: own.pem},".repeat(16)
         ))
         .await;
-    let flood = join_all((0..4).map(async |_| {
+    let flood = join_all((0..10).map(async |_| {
         let Connection::Http2(sender) = gateway.connect(true).await else {
             unreachable!()
         };
