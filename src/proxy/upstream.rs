@@ -61,7 +61,7 @@ impl Upstream {
             websocket::add_upgrade_headers(&mut head.headers);
         }
         let may_repeat = head.method.is_idempotent();
-        let mut response = self.send(head, body, worker, may_repeat).await?;
+        let mut response = self.send(head, body, worker, may_repeat, None).await?;
         if response.status() != StatusCode::SWITCHING_PROTOCOLS {
             headers::strip_hop_by_hop(response.headers_mut(), |_| false);
             return Ok(response);
@@ -79,18 +79,22 @@ impl Upstream {
         Ok(response)
     }
 
+    /// If the future is dropped after `gives_up`, that counts as the address's timeout.
     pub(crate) async fn send(
         &self,
         head: &mut BackendHead,
         body: Upload,
         worker: usize,
         may_repeat: bool,
+        gives_up: Option<Instant>,
     ) -> Result<Response<Download>, Refusal> {
         let exchange: Arc<Exchange> = Arc::clone(body.exchange());
         let mut sending = Sending {
             choice: self.balancer.choose(worker).await?,
             may_repeat,
+            may_provoke: false,
         };
+        sending.choice.gives_up = gives_up;
         let span = head
             .trace
             .as_ref()
@@ -106,10 +110,11 @@ impl Upstream {
             sending.end_span(span, head, &outcome);
         }
         let outcome = outcome.map_err(|refusal| exchange.client_fault().unwrap_or(refusal));
+        sending.choice.gives_up = None;
         match &outcome {
-            Ok((response, _)) => sending.choice.note_answer(response.status().is_server_error()),
+            Ok((response, _)) => sending.choice.note_answer(is_a_failure(response)),
             Err(refusal) if matches!(refusal.code, Code::UpstreamTimeout | Code::UpstreamUnavailable) => {
-                sending.choice.note_answer(true);
+                sending.note_failure();
             }
             Err(_) => {}
         }
@@ -153,4 +158,15 @@ impl Upstream {
             }
         }
     }
+}
+
+/// gRPC's UNAVAILABLE is its 503.
+fn is_a_failure<B>(response: &Response<B>) -> bool {
+    let is_unavailable = || {
+        response
+            .headers()
+            .get("grpc-status")
+            .is_some_and(|status| status == "14")
+    };
+    response.status().is_server_error() || (response.version() == Version::HTTP_2 && is_unavailable())
 }

@@ -1,5 +1,7 @@
 //! The gauges that are read from the snapshot at each scrape, so that those of a removed entry go with it.
 
+use std::collections::HashSet;
+
 use super::gateway::Gateway;
 use crate::issuer::{CUSTOMERS_LABEL, Issuer};
 use crate::pipeline::NO_ROUTE;
@@ -7,10 +9,15 @@ use crate::telemetry::metrics;
 
 pub(super) fn render_metrics(gateway: &Gateway) -> String {
     let (metrics, snapshot) = (metrics(), gateway.snapshot());
-    let config = &snapshot.config;
-    let routes = config.routes.iter().map(|route| route.name.as_str()).chain([NO_ROUTE]);
-    let issuers = config.trust.issuers.iter().map(|issuer| issuer.name.as_str());
-    metrics.keep_only(&routes.collect(), &issuers.chain([CUSTOMERS_LABEL]).collect());
+    metrics.drop_stale_series(|| {
+        let config = &gateway.snapshot().config;
+        let routes: HashSet<_> = config.routes.iter().map(|route| route.name.clone()).collect();
+        let issuers: HashSet<_> = config.trust.issuers.iter().map(|issuer| issuer.name.clone()).collect();
+        move |label: &str, name: &str| match label {
+            "route" => name == NO_ROUTE || routes.contains(name),
+            _ => name == CUSTOMERS_LABEL || issuers.contains(name),
+        }
+    });
     metrics.keys.reset();
     for gauges in [
         &metrics.tenant_key_sets,

@@ -1,6 +1,6 @@
 //! Prometheus metrics. No label takes a value from a request.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::LazyLock;
 use std::time::Duration;
 
@@ -281,14 +281,14 @@ impl Metrics {
         self.introspections.with_label_values(&[issuer, result]).inc();
     }
 
-    /// Drops the series of routes and issuers that a reload has removed.
-    pub(crate) fn keep_only(&self, routes: &HashSet<&str>, issuers: &HashSet<&str>) {
+    /// Drops the series of routes and issuers that a reload has removed. `exists` takes a label's name and value.
+    pub(crate) fn drop_stale_series<F: Fn(&str, &str) -> bool>(&self, exists: impl Fn() -> F) {
         for counters in [&self.requests, &self.reported_errors, &self.provider_responses] {
-            keep_series(counters, "route", routes);
+            keep_series(counters, "route", &exists);
         }
-        keep_series(&self.durations, "route", routes);
-        keep_series(&self.key_fetches, "issuer", issuers);
-        keep_series(&self.introspections, "issuer", issuers);
+        keep_series(&self.durations, "route", &exists);
+        keep_series(&self.key_fetches, "issuer", &exists);
+        keep_series(&self.introspections, "issuer", &exists);
     }
 
     pub(crate) fn render(&self) -> String {
@@ -298,14 +298,20 @@ impl Metrics {
     }
 }
 
-fn keep_series<T: MetricVecBuilder>(all: &MetricVec<T>, label: &str, wanted: &HashSet<&str>) {
-    for series in all.collect().iter().flat_map(|family| family.get_metric()) {
+/// The config is read after the series, so that those of a route that has just been added are never dropped.
+fn keep_series<T: MetricVecBuilder, F: Fn(&str, &str) -> bool>(
+    all: &MetricVec<T>,
+    label: &str,
+    exists: impl Fn() -> F,
+) {
+    let (families, exists) = (all.collect(), exists());
+    for series in families.iter().flat_map(|family| family.get_metric()) {
         let labels: HashMap<_, _> = series
             .get_label()
             .iter()
             .map(|pair| (pair.name(), pair.value()))
             .collect();
-        if labels.get(label).is_some_and(|value| !wanted.contains(value)) {
+        if labels.get(label).is_some_and(|value| !exists(label, value)) {
             let _ = all.remove(&labels);
         }
     }

@@ -14,6 +14,7 @@ use crate::proxy::dial::{Connectors, Destination, Dialer, connectors};
 use crate::proxy::{Address, UpstreamSettings};
 
 const MOST_FOR_A_NAME: usize = 256;
+const QUICK_ANSWER: Duration = Duration::from_millis(900);
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(in crate::proxy) struct Members {
@@ -76,7 +77,7 @@ impl Members {
         let look_up_one = async |(place, address): (usize, &Address)| {
             let name = literal(address).err()?;
             let fault = resolve(name).await.map(|found| self.replace(place, found)).err()?;
-            if is_gone(&fault) {
+            if is_gone(&fault) && is_still_gone(name).await {
                 self.replace(place, Vec::new());
                 return Some((format!("{} has no address", name.0), "a name has lost its addresses"));
             }
@@ -153,6 +154,12 @@ async fn resolve(name: (&str, u16)) -> io::Result<Vec<Destination>> {
     found.sort_unstable();
     found.dedup();
     Ok(found.into_iter().take(MOST_FOR_A_NAME).map(Destination::Tcp).collect())
+}
+
+/// glibc gives the same error when one query of a search list is lost. That takes a second or more, and rarely recurs.
+async fn is_still_gone(name: (&str, u16)) -> bool {
+    let again = tokio::time::timeout(QUICK_ANSWER, resolve(name)).await;
+    again.is_ok_and(|found| found.is_err_and(|error| is_gone(&error)))
 }
 
 /// Whether the resolver answered that the name has no address. The standard library keeps only the text of that error.

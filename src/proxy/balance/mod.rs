@@ -9,7 +9,7 @@ use std::borrow::Cow;
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Once};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::runtime::Handle;
 
@@ -38,6 +38,8 @@ pub(super) struct Choice<'a> {
     member: Cow<'a, Arc<Member>>,
     tried: Vec<Arc<Member>>,
     worker: usize,
+    /// When the gateway itself gives up on the answer, if that is before the upstream's timeout.
+    pub(super) gives_up: Option<Instant>,
 }
 
 impl Balancer {
@@ -81,6 +83,7 @@ impl Balancer {
             member,
             tried: Vec::new(),
             worker,
+            gives_up: None,
         })
     }
 }
@@ -216,6 +219,9 @@ impl<'a> Choice<'a> {
 
 impl Drop for Choice<'_> {
     fn drop(&mut self) {
+        if self.gives_up.is_some_and(|at| at <= Instant::now()) {
+            self.note_answer(true);
+        }
         self.stop_waiting();
     }
 }

@@ -47,7 +47,8 @@ impl Sending<'_> {
         // An idempotent request that cannot be copied takes a new connection, since a pooled one may be closing.
         let may_reuse = !self.may_repeat || spare_body.is_some();
         let kept = may_reuse.then(|| self.choice.pool().reuse_http1()).flatten();
-        let may_need_spare = kept.is_some() || self.choice.has_alternatives();
+        let is_reused = kept.is_some();
+        let may_need_spare = is_reused || self.choice.has_alternatives();
         let mut lease = match kept {
             Some(lease) => lease,
             None => self.new_connection().await?,
@@ -68,6 +69,10 @@ impl Sending<'_> {
             },
         };
         drop(lease);
+        // A backend may close a kept connection at any time, but not a new one.
+        if !is_reused {
+            self.note_failure();
+        }
         self.send_again(head, request).await
     }
 

@@ -26,7 +26,8 @@ impl Sending<'_> {
     /// its first connection is lost, provided that it was a reused one or that there is another address to try.
     pub(in crate::proxy) async fn over_http2(&mut self, head: &mut BackendHead, mut body: Upload) -> Answered {
         let request = http2_request(head, &body);
-        let party = if is_unusual(&request, head) {
+        self.may_provoke = is_unusual(&request, head);
+        let party = if self.may_provoke {
             Party::unique()
         } else {
             body.exchange().caller().party()
@@ -38,10 +39,12 @@ impl Sending<'_> {
             *request.uri_mut() = self.uri(head)?;
             let copy = body.try_clone();
             body.record();
+            let mut is_lost = false;
             let (is_safe, cause) = match stream.send(request, &mut body).await {
                 Ok(response) => return self.receive(response, stream, head.method == Method::HEAD),
                 Err(SendError::Unprocessed(cause)) => (true, cause),
                 Err(SendError::ConnectionLost(cause)) => {
+                    is_lost = !is_reused;
                     let may_do_better = is_reused || self.choice.has_alternatives();
                     (self.may_repeat && may_do_better && attempt == 1, cause)
                 }
@@ -54,6 +57,9 @@ impl Sending<'_> {
                 Some(copy) => body = copy,
                 None if body.rewind() => {}
                 None => return Err(self.unavailable(&format!("{cause}, and the body is too large to send again"))),
+            }
+            if is_lost {
+                self.note_failure();
             }
             self.choice.move_on();
             attempt += 1;

@@ -18,11 +18,20 @@ pub(super) struct Sending<'a> {
     pub(super) choice: Choice<'a>,
     /// Whether the backend may safely act on the request twice.
     pub(super) may_repeat: bool,
+    /// Whether the request itself could make a healthy backend close the connection.
+    pub(super) may_provoke: bool,
 }
 
 pub(super) type Answered = Result<(Response<Option<Arriving>>, Lease), Refusal>;
 
 impl Sending<'_> {
+    /// Counts a timeout or a lost connection against the address.
+    pub(super) fn note_failure(&self) {
+        if !self.may_provoke {
+            self.choice.note_answer(true);
+        }
+    }
+
     fn host<'a>(&'a self, head: &'a BackendHead) -> &'a HeaderValue {
         if self.choice.settings().preserve_host && !head.host.is_empty() {
             &head.host
