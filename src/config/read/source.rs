@@ -7,7 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use crate::text::Digest;
+use crate::text::{Digest, sha256};
 
 /// What `stat` says of a file. It differs after any write or link swap.
 #[derive(Clone, Copy, PartialEq)]
@@ -110,6 +110,17 @@ impl SeenFile {
             stamp: None,
             digest: None,
         }
+    }
+
+    pub(crate) fn is_same_file_as(&self, other: &Stamp) -> bool {
+        self.stamp.is_some_and(|own| own.file == other.file)
+    }
+
+    pub(crate) fn is_the_start_of(&self, bytes: &[u8]) -> bool {
+        let start = self
+            .stamp
+            .and_then(|stamp| bytes.get(..usize::try_from(stamp.length).ok()?));
+        start.is_some_and(|start| self.digest == Some(sha256(start)))
     }
 
     /// A file that exists but could not be read is tried again, since the cause may have passed.

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use self::settle::{SETTLE, Settled};
 use self::watch::FolderWatch;
 use super::compile::{Attempt, reload};
-use super::read::source::{ByPart, Part, SeenFile};
+use super::read::source::{ByPart, Captured, Part, SeenFile};
 use super::{Fault, Loaded};
 use crate::snapshot::Snapshot;
 use crate::telemetry::metrics;
@@ -144,11 +144,14 @@ impl Shared {
             return false;
         };
         let current = Arc::clone(&self.running.lock().loaded);
-        let Attempt { outcome, files } = reload(&self.path, &current, part, &settled.captured);
+        let Attempt { mut outcome, mut files } = reload(&self.path, &current, part, &settled.captured);
         if !settled.holds_for(&files) {
             return false;
         }
         if part == Part::Config {
+            if let Ok(loaded) = &mut outcome {
+                self.refresh_urgent_files(loaded, &mut files);
+            }
             // This can take long, so it is done before the other parts are locked out.
             self.watch.follow(part, &files);
         }
@@ -183,6 +186,22 @@ impl Shared {
             }
         }
         true
+    }
+
+    /// A load that names new files read them before its slow steps. Their versions must not be older than the running ones.
+    fn refresh_urgent_files(&self, loaded: &mut Loaded, files: &mut Vec<SeenFile>) {
+        for part in [Part::Certificate, Part::Revocations] {
+            if files.iter().any(|file| file.part == part && file.needs_reading())
+                && let Attempt {
+                    outcome: Ok(fresh),
+                    files: seen,
+                } = reload(&self.path, loaded, part, &Captured::new())
+            {
+                loaded.take_part(&fresh, part);
+                files.retain(|file| file.part != part);
+                files.extend(seen);
+            }
+        }
     }
 
     fn accept(&self, running: &mut Running, part: Part, mut loaded: Loaded) {
@@ -230,7 +249,7 @@ impl Running {
     fn count(&self, is_sound: bool) {
         let is_valid = self.parts.iter().all(|part| part.faults.is_empty());
         metrics().config_valid.set(is_valid.into());
-        metrics().reloads.count(is_sound);
+        metrics().reloads.count(is_sound && is_valid);
     }
 }
 

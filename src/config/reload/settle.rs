@@ -33,9 +33,20 @@ impl<'a> Settled<'a> {
             let has_rested = stamps.iter().all(|(path, stamp)| *stamp == Stamp::of(path));
             return (has_rested && !has_open_writer()).then_some(Self { stamps, captured });
         }
+        std::thread::sleep(SETTLE);
+        // A file that has rested meanwhile is captured with no pause, so that thousands of them take no longer.
         for file in files.iter().filter(|file| file.needs_reading()) {
+            if stamps.get(&*file.path) == Some(&Stamp::of(&file.path)) && !has_open_writer() {
+                captured.extend(
+                    capture(&file.path, TABLE_FILE, Duration::ZERO)
+                        .ok()
+                        .flatten()
+                        .filter(|own| stamps.get(&*file.path) == Some(&Some(own.0)))
+                        .map(|whole| (file.path.clone(), whole)),
+                );
+            }
             if !captured.contains_key(&file.path) {
-                let whole = capture_whole(&file.path, &has_open_writer)?;
+                let whole = capture_whole(file, &has_open_writer)?;
                 captured.extend(whole.map(|whole| (file.path.clone(), whole)));
             }
         }
@@ -52,10 +63,20 @@ impl<'a> Settled<'a> {
 }
 
 /// Captures a file between two of its writes. The inner `None` is for one that cannot be read, which the load reports.
-pub(super) fn capture_whole(path: &Path, has_open_writer: impl Fn() -> bool) -> Option<Option<(Stamp, Vec<u8>)>> {
-    let attempt = |pause| match capture(path, TABLE_FILE, Duration::from_millis(pause)) {
+pub(super) fn capture_whole(file: &SeenFile, has_open_writer: impl Fn() -> bool) -> Option<Option<(Stamp, Vec<u8>)>> {
+    let attempt = |pause| match capture(&file.path, TABLE_FILE, Duration::from_millis(pause)) {
         Ok(whole) => whole.filter(|_| !has_open_writer()).map(Some),
         Err(_) => Some(None),
     };
-    PAUSES.into_iter().find_map(attempt)
+    let Some((_, first)) = PAUSES.into_iter().find_map(attempt)? else {
+        return Some(None);
+    };
+    std::thread::sleep(SETTLE);
+    let second = PAUSES.into_iter().find_map(attempt)?;
+    // A file that grows and does not begin with its last version is being written anew, piece by piece.
+    let is_partial = |(stamp, bytes): &(Stamp, Vec<u8>)| {
+        let grows = bytes.len() > first.len() && bytes.starts_with(&first);
+        grows && file.is_same_file_as(stamp) && !file.is_the_start_of(bytes)
+    };
+    (!second.as_ref().is_some_and(is_partial)).then_some(second)
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::settle::{SETTLE, capture_whole};
 use super::{POLL, Shared};
 use crate::config::compile::Folder;
-use crate::config::read::source::{Captured, Part, Stamp};
+use crate::config::read::source::{Captured, Part, SeenFile, Stamp};
 use crate::config::{Fault, Loaded};
 
 /// A folder of many files is polled less often, so that this takes about one part in so many of a core.
@@ -49,19 +49,26 @@ impl Shared {
 
     /// Returns whether any file now says something else. One that is being written is left for the next look.
     fn read_changes(&self, folder: &mut Folder, changed: &[Arc<Path>]) -> bool {
-        let paths = changed.iter().flat_map(|path| folder.paths_of(path));
-        let stamps: HashMap<_, _> = paths.map(|path| (path.to_owned(), Stamp::of(path))).collect();
+        let files = changed.iter().flat_map(|path| folder.files_of(path));
+        let stamps: HashMap<_, _> = files
+            .map(|file| (Stamp::of(&file.path), file.path))
+            .map(|(stamp, path)| (path, stamp))
+            .collect();
         std::thread::sleep(SETTLE);
         let mut is_news = false;
         for path in changed {
             let is_open = |own: &Path| self.watch.is_open_in_folder(own);
             let mut captured = Captured::new();
-            let is_busy = |own: &&Path| stamps.get(*own).is_some_and(|stamp| *stamp != Stamp::of(own));
-            for own in folder.paths_of(path).filter(is_busy) {
+            let is_busy = |own: &SeenFile| {
+                stamps
+                    .get(&own.path)
+                    .is_some_and(|stamp| *stamp != Stamp::of(&own.path))
+            };
+            for own in folder.files_of(path).iter().filter(|own| is_busy(own)) {
                 captured.extend(
-                    capture_whole(own, || is_open(own))
+                    capture_whole(own, || is_open(&own.path))
                         .flatten()
-                        .map(|whole| (own.into(), whole)),
+                        .map(|whole| (own.path.clone(), whole)),
                 );
             }
             let file = folder.compile(path, &captured);

@@ -99,12 +99,12 @@ impl Folder {
         self.fault == other.fault && self.ignored == other.ignored
     }
 
-    /// The file's own path, and those of the files that its entries name.
-    pub(in crate::config) fn paths_of<'a>(&'a self, path: &'a Path) -> impl Iterator<Item = &'a Path> {
-        let seen = self.files.get(path).into_iter().flat_map(|file| file.seen_files());
-        seen.map(|seen| seen.path.as_path())
-            .filter(move |own| *own != path)
-            .chain([path])
+    /// The file itself and those that its entries name, as they were last read.
+    pub(in crate::config) fn files_of(&self, path: &Path) -> Vec<SeenFile> {
+        let new = || vec![SeenFile::missing(path.into(), Part::Tenants)];
+        self.files
+            .get(path)
+            .map_or_else(new, |file| file.seen_files().cloned().collect())
     }
 
     /// Returns whether that changes what the file says. `None` stands for a file that is gone.
