@@ -149,6 +149,18 @@ impl Exchange {
             .try_for_each(|slots| slots.settle(caller, &self.eviction))
     }
 
+    /// Says whose request this seems to be, once that is better known than when it arrived.
+    pub(crate) fn suspect(&self, caller: impl FnOnce() -> Caller) {
+        if let Some(slots) = &self.slots {
+            slots.move_arriving_to(caller);
+        }
+    }
+
+    /// Ends the request as an eviction would.
+    pub(crate) fn shed(&self, refusal: Refusal) {
+        self.eviction.notice().give(refusal);
+    }
+
     /// Until it is assigned, each request counts as a caller by itself.
     pub(crate) fn caller(&self) -> Caller {
         let by_itself = || Party::UNCHECKED.caller((), fastrand::u64(..));

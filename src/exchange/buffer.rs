@@ -60,7 +60,7 @@ impl Buffer {
             return Err(BufferError::TooLarge);
         }
         // Room for all of it is taken first. Otherwise many bodies would each get a part, and none would finish.
-        self.reserve(declared, limits, exchange)?;
+        self.reserve(declared, true, limits, exchange)?;
         while let Some(frame) = body.frame().await {
             let data = match frame.map_err(|_| BufferError::Broke)?.into_data() {
                 Ok(data) => data,
@@ -72,7 +72,9 @@ impl Buffer {
             let needed = self.bytes.len() + data.len();
             let reserved = match needed {
                 _ if needed > limits.each => Err(BufferError::TooLarge),
-                _ if needed > self.bytes.capacity() => self.reserve(limits.each.min(needed * 3 / 2), limits, exchange),
+                _ if needed > self.bytes.capacity() => {
+                    self.reserve(limits.each.min(needed * 3 / 2), false, limits, exchange)
+                }
                 _ => Ok(()),
             };
             self.bytes.reserve_exact(data.len());
@@ -82,16 +84,56 @@ impl Buffer {
         Ok(())
     }
 
+    /// Splits off what the bytes are charged to, which must then be kept for as long as they are.
+    pub(crate) fn into_parts(self) -> (Bytes, Option<Holding>) {
+        (self.bytes.into(), self.holding)
+    }
+
+    /// Charges a body that the gateway has made itself, until all of it has been sent.
+    pub(crate) fn charge(bytes: Bytes, limits: BufferLimits, exchange: &Exchange) -> Result<Bytes, Refusal> {
+        let mut holding = BUFFERED.holding();
+        holding.grow(
+            bytes.len().min(limits.total),
+            limits.total,
+            || exchange.caller(),
+            &exchange.eviction,
+        )?;
+        let (bytes, holding) = (bytes.into(), Some(holding));
+        Ok(Bytes::from_owner(Self {
+            bytes,
+            holding,
+            trailers: None,
+        }))
+    }
+
     /// The capacity is what is charged, since that is what the body takes.
-    fn reserve(&mut self, capacity: usize, limits: BufferLimits, exchange: &Exchange) -> Result<(), BufferError> {
+    pub(crate) fn reserve(
+        &mut self,
+        capacity: usize,
+        is_whole: bool,
+        limits: BufferLimits,
+        exchange: &Exchange,
+    ) -> Result<(), BufferError> {
         if capacity > 0 && limits.total != BufferLimits::NOT_COUNTED {
             let holding = self.holding.get_or_insert_with(|| BUFFERED.holding());
+            holding.expect(if is_whole { 0 } else { limits.each });
             let more = capacity.saturating_sub(holding.amount());
             let grown = holding.grow(more, limits.total, || exchange.caller(), &exchange.eviction);
             grown.map_err(|_| BufferError::OverTotal)?;
         }
         self.bytes.reserve_exact(capacity.saturating_sub(self.bytes.len()));
         Ok(())
+    }
+}
+
+impl BufferError {
+    /// The refusal for a request body, which may have `limit` bytes.
+    pub(crate) fn refusal(self, limit: usize, exchange: &Exchange) -> Refusal {
+        match self {
+            Self::TooLarge => body_too_large(limit),
+            Self::OverTotal => lack_of_buffers(),
+            Self::Broke => exchange.client_fault().unwrap_or_else(|| Code::RequestMalformed.into()),
+        }
     }
 }
 
@@ -130,11 +172,10 @@ impl BodySource for Inspected<'_> {
         let bytes = Bytes::from_owner(buffer);
         // Report mode forwards the body even when it could not be inspected.
         self.upload.put_back(bytes.clone(), trailers);
-        match filled {
-            Ok(()) => Ok(bytes),
-            Err(BufferError::TooLarge) => Err(too_large()),
-            Err(BufferError::OverTotal) => Err(BUFFERED.refusal()),
-            Err(BufferError::Broke) => Err(exchange.client_fault().unwrap_or_else(|| Code::RequestMalformed.into())),
-        }
+        filled.map(|()| bytes).map_err(|error| error.refusal(limit, &exchange))
     }
+}
+
+pub(crate) fn lack_of_buffers() -> Refusal {
+    BUFFERED.refusal()
 }

@@ -15,7 +15,7 @@ mod window;
 pub(crate) use activity::{Activity, Exchange};
 pub(crate) use body::{Arriving, StreamedBody};
 pub(crate) use body_error::{BodyError, Polled};
-pub(crate) use buffer::{Buffer, BufferError, BufferLimits, Inspected};
+pub(crate) use buffer::{Buffer, BufferError, BufferLimits, Inspected, lack_of_buffers};
 pub(crate) use growth::Growth;
 pub(crate) use inbox::Inbox;
 pub(crate) use outbox::{Outbox, Piece, Unsent};

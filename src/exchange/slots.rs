@@ -6,6 +6,7 @@
 use parking_lot::Mutex;
 
 use crate::error::Refusal;
+use crate::net::descriptors;
 use crate::share::{Caller, Eviction, Holding, Pool};
 
 const ORDINARY_HEAD: usize = 16 << 10;
@@ -38,7 +39,7 @@ pub(super) struct Slots {
 }
 
 enum Place {
-    Arriving { _holding: Holding },
+    Arriving { holding: Holding },
     InFlight { _holding: Holding },
     TurnedAway,
 }
@@ -55,10 +56,12 @@ impl Demand {
 
 impl Slots {
     pub(super) fn claim(wanted: usize, limit: usize, caller: impl FnOnce() -> Caller, eviction: &Eviction) -> Self {
+        // Each stream may need a backend connection, and must leave descriptors for the clients.
+        let limit = limit.min(descriptors::room() / 2);
         let room = (limit + limit / 8 + LEAST_MARGIN).saturating_sub(IN_FLIGHT.held());
-        let mut _holding = ARRIVING.holding();
-        let place = match _holding.grow(wanted, room, caller, eviction) {
-            Ok(()) => Place::Arriving { _holding },
+        let mut holding = ARRIVING.holding();
+        let place = match holding.grow(wanted, room, caller, eviction) {
+            Ok(()) => Place::Arriving { holding },
             Err(_) => Place::TurnedAway,
         };
         Self {
@@ -80,6 +83,12 @@ impl Slots {
             }
             Place::InFlight { .. } => Ok(()),
             Place::TurnedAway => Err(lack_of_room()),
+        }
+    }
+
+    pub(super) fn move_arriving_to(&self, caller: impl FnOnce() -> Caller) {
+        if let Place::Arriving { holding } = &mut *self.place.lock() {
+            holding.move_to(caller);
         }
     }
 

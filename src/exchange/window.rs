@@ -9,6 +9,7 @@ use crate::net::frames::Credits;
 
 /// This much fills a link of a gigabit with a round trip of 60 ms.
 const LARGEST: usize = 8 << 20;
+const LARGEST_STEP: usize = 64 << 10;
 const GROWTH_IN_A_ROUND: usize = 8;
 /// A body that takes longer to use up its window is not held back by that.
 const LONGEST_ROUND: Duration = Duration::from_secs(1);
@@ -19,6 +20,8 @@ pub(super) struct Window {
     size: usize,
     /// The bytes that the sender has been allowed and the reader has not taken.
     outstanding: usize,
+    /// What the reader has taken since the sender was last allowed more.
+    unanswered: usize,
     round: Round,
     growth: Option<Growth>,
 }
@@ -38,6 +41,7 @@ impl Window {
             stream,
             size: credits.first_window,
             outstanding: credits.first_window,
+            unanswered: 0,
             round: Round::default(),
             growth: None,
         }
@@ -56,10 +60,12 @@ impl Window {
             self.round.taken += taken;
             self.adapt(unread, exchange);
         }
-        let more = self.size.saturating_sub(self.outstanding);
-        if more < self.size / 4 {
+        self.unanswered += taken;
+        if self.unanswered < (self.size / 4).min(LARGEST_STEP) && self.outstanding > 0 {
             return 0;
         }
+        // A window shrinks by halves of what is taken. A sender that got nothing meanwhile would time out.
+        let more = (std::mem::take(&mut self.unanswered) / 2).max(self.size.saturating_sub(self.outstanding));
         self.credits.give(self.stream, more);
         self.outstanding += more;
         more

@@ -9,7 +9,7 @@ use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
 
 use super::{Federation, Provider, Scope, json};
 use crate::error::Code;
-use crate::exchange::{Buffer, BufferError, BufferLimits, Exchange, Upload};
+use crate::exchange::{Buffer, BufferError, BufferLimits, Exchange, Upload, lack_of_buffers};
 use crate::forward::{BackendHead, headers};
 use crate::proxy::Upstream;
 use crate::respond::REQUEST_ID;
@@ -157,7 +157,13 @@ impl<'a> FanOut<'a> {
         let own = all.find(|(own, _)| std::ptr::eq(*own, provider));
         let response = own
             .map_or(&*provider.upstream, |(_, upstream)| upstream)
-            .send(&mut head, body, self.call.worker, may_repeat)
+            .send(
+                &mut head,
+                body,
+                self.call.worker,
+                may_repeat,
+                Some(self.began + self.federation.timeout),
+            )
             .await
             .map_err(|refusal| {
                 let status = if refusal.code == Code::UpstreamTimeout {
@@ -170,6 +176,9 @@ impl<'a> FanOut<'a> {
         let (mut head, mut download) = response.into_parts();
         let mut buffer = Buffer::default();
         let filled = buffer.fill(&mut download, self.call.limits, &self.exchange).await;
+        if filled == Err(BufferError::OverTotal) && may_repeat {
+            self.exchange.shed(lack_of_buffers());
+        }
         let body = match readable(&head.headers, filled, Bytes::from_owner(buffer)) {
             Ok(body) if !head.status.is_success() => body,
             Ok(body) => json::checked(body).map_err(|cause| (StatusCode::BAD_GATEWAY, cause.into()))?,

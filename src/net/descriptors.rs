@@ -28,6 +28,11 @@ pub(crate) fn claim_all(workers: usize) -> usize {
     limit
 }
 
+/// The descriptors that connections may take in all.
+pub(crate) fn room() -> usize {
+    ROOM.load(Relaxed)
+}
+
 impl Descriptor {
     pub(crate) fn take_leaving(margin: usize) -> Option<Self> {
         let (taken, descriptor) = (TAKEN.fetch_add(1, Relaxed), Self(()));

@@ -1,16 +1,19 @@
 //! Hands an allowed request to its upstream, or to its federation's providers.
 
+use std::future::poll_fn;
 use std::sync::Arc;
+use std::task::Poll;
 
 use http::Response;
 use http::request::Parts;
 
 use super::Pipeline;
 use super::record::Recorder;
+use super::shares::after_sending;
 use crate::auth::Pass;
 use crate::decision::Matched;
 use crate::error::{Code, Refusal};
-use crate::exchange::Upload;
+use crate::exchange::{Buffer, Upload};
 use crate::federate::{Call, Federation, Provider};
 use crate::forward::{BackendHead, Forwarded};
 use crate::proxy::Download;
@@ -63,7 +66,13 @@ impl Pipeline<'_> {
             upstreams: federation.providers.iter().map(upstream).collect(),
         };
         let exchange = Arc::clone(body.exchange());
-        let response = federation.answer(call, body).await?;
+        let mut response = federation.answer(call, body).await?;
+        if let Poll::Ready(refusal) = poll_fn(|context| Poll::Ready(exchange.poll_evicted(context))).await {
+            return Err(refusal);
+        }
+        let merged = std::mem::take(response.body_mut());
+        *response.body_mut() =
+            Buffer::charge(merged, self.snapshot.config.limits.buffers, &exchange).map_err(after_sending)?;
         Ok(Download::respond(record.without_body_for_head(response), &exchange))
     }
 

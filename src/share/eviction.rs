@@ -1,4 +1,4 @@
-//! Tells a request that what it held has gone to another caller.
+//! Tells a request that it must end, as when what it held has gone to another caller.
 
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll};
@@ -6,20 +6,20 @@ use std::task::{Context, Poll};
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
 
-use crate::error::{Code, Refusal};
+use crate::error::Refusal;
 
 /// It allocates nothing until a pool could evict the request. One task polls it, after each step that may use a pool.
 #[derive(Default)]
 pub(crate) struct Eviction(OnceLock<Arc<Notice>>);
 
 #[derive(Default)]
-pub(super) struct Notice {
-    reason: Mutex<Option<&'static str>>,
+pub(crate) struct Notice {
+    refusal: Mutex<Option<Refusal>>,
     task: AtomicWaker,
 }
 
 impl Eviction {
-    pub(super) fn notice(&self) -> Arc<Notice> {
+    pub(crate) fn notice(&self) -> Arc<Notice> {
         Arc::clone(self.0.get_or_init(Arc::default))
     }
 
@@ -29,14 +29,13 @@ impl Eviction {
             return Poll::Pending;
         };
         notice.task.register(context.waker());
-        let reason = notice.reason.lock().take();
-        reason.map_or(Poll::Pending, |reason| Poll::Ready(Code::Overloaded.because(reason)))
+        notice.refusal.lock().take().map_or(Poll::Pending, Poll::Ready)
     }
 }
 
 impl Notice {
-    pub(super) fn give(&self, reason: &'static str) {
-        *self.reason.lock() = Some(reason);
+    pub(crate) fn give(&self, refusal: Refusal) {
+        *self.refusal.lock() = Some(refusal);
         self.task.wake();
     }
 }

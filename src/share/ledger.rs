@@ -68,7 +68,7 @@ impl<T> Ledger<T> {
     }
 
     /// Removes the entry whose turn it is. Parties take turns, and so do the accounts within each.
-    /// `is_newest_first` changes only the order within one subject or address.
+    /// `is_newest_first` changes only the order within one party.
     pub(super) fn pop_in_turn(&mut self, is_newest_first: bool) -> Option<(usize, T)> {
         self.0.pop_in_turn(is_newest_first, 0)
     }
@@ -115,7 +115,7 @@ impl<T> Account<T> {
             let popped = next.pop_in_turn(is_newest_first, depth + 1)?;
             next.rounds_to_skip = popped.0.saturating_sub(1);
             // The newest account takes the place of one that closes, and so is next if the cursor stays.
-            let stays = self.close_if_empty(place) && is_newest_first && depth == 2;
+            let stays = self.close_if_empty(place) && is_newest_first && depth > 0;
             self.cursor = place + usize::from(!stays);
             popped
         } else if is_newest_first {

@@ -28,6 +28,8 @@ pub(crate) struct Pool {
 pub(crate) struct Holding {
     pool: &'static Pool,
     amount: usize,
+    /// The holding competes as if it were this large, since it may become so.
+    ambition: usize,
     /// The holding's place in the ledger, once it has one.
     listed: Option<(Caller, u64)>,
 }
@@ -54,6 +56,7 @@ impl Pool {
         Holding {
             pool: self,
             amount: 0,
+            ambition: 0,
             listed: None,
         }
     }
@@ -82,23 +85,45 @@ impl Holding {
         if self.listed.replace(own).is_some() && ledger.remove(own.0, own.1).is_none() {
             return Err(pool.refusal());
         }
-        ledger.insert(own.0, own.1, self.amount + more, Some(eviction.notice()));
+        ledger.insert(own.0, own.1, self.ambition.max(self.amount + more), None);
         // A reload may have left the pool over its capacity. One newcomer then evicts no more than it needs itself.
         let most = capacity.max(pool.held());
-        while pool.held() + more > most {
-            let Some((caller, ticket)) = ledger.greediest(own.0).filter(|greediest| *greediest != own) else {
-                ledger.remove(own.0, own.1);
-                ledger.insert(own.0, own.1, self.amount, Some(eviction.notice()));
-                return Err(pool.refusal());
-            };
-            if let Some((amount, notice)) = ledger.remove(caller, ticket) {
-                pool.held.fetch_sub(amount, Relaxed);
-                notice.inspect(|notice| notice.give(pool.reason));
-            }
+        while pool.held() + more > most
+            && let Some((caller, ticket)) = ledger.greediest(own.0).filter(|(caller, _)| *caller != own.0)
+            && let Some((amount, notice)) = ledger.remove(caller, ticket)
+        {
+            pool.held.fetch_sub(amount, Relaxed);
+            notice.inspect(|notice| notice.give(pool.refusal()));
         }
-        pool.held.fetch_add(more, Relaxed);
-        self.amount += more;
-        Ok(())
+        let fits = pool.held() + more <= most;
+        if fits {
+            pool.held.fetch_add(more, Relaxed);
+            self.amount += more;
+        }
+        ledger.remove(own.0, own.1);
+        if self.amount == 0 {
+            self.listed = None;
+        } else {
+            ledger.insert(own.0, own.1, self.amount, Some(eviction.notice()));
+        }
+        if fits { Ok(()) } else { Err(pool.refusal()) }
+    }
+
+    /// Says how large the holding may become. Otherwise each that grows would evict those that are nearly whole.
+    pub(crate) fn expect(&mut self, ambition: usize) {
+        self.ambition = ambition;
+    }
+
+    /// Moves the holding to the account of a caller that has since become known.
+    pub(crate) fn move_to(&mut self, caller: impl FnOnce() -> Caller) {
+        let Some((earlier, ticket)) = self.listed else {
+            return;
+        };
+        let (caller, mut ledger) = (caller(), self.pool.ledger.lock());
+        if let Some((amount, notice)) = ledger.remove(earlier, ticket) {
+            ledger.insert(caller, ticket, amount, notice);
+            self.listed = Some((caller, ticket));
+        }
     }
 
     /// For a pool in which nothing can be evicted: the most that this holding may be, so that room is left for others.

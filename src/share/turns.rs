@@ -107,6 +107,18 @@ impl Turns {
         self.hand_out(state);
     }
 
+    /// Refunds a turn that was dropped before its work had ended.
+    pub(crate) fn refund_late(&self) {
+        let mut state = self.state();
+        state.allowance.0 += 1.0;
+        self.hand_out(state);
+    }
+
+    /// Gives out no turn for about a second. It has effect only where turns in vain are limited.
+    pub(crate) fn pause(&self) {
+        self.state().allowance = (-self.terms().most_in_vain.map_or(0.0, f64::from), Instant::now());
+    }
+
     pub(super) fn has_waiters(&self) -> bool {
         !self.state().waiting.is_empty()
     }

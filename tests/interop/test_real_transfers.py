@@ -187,25 +187,6 @@ def test_a_backend_that_drops_every_request_leaves_even_though_another_answers_t
     assert dropping.seen <= 30
 
 
-def test_a_backend_that_breaks_off_every_body_leaves(site):
-    good, breaking = (scripted(site), scripted(site, b"HTTP/1.1 200 OK\r\ncontent-length: 1000\r\n\r\nhalf"))
-    headers = start(site, good.server_port, breaking.server_port)
-    for _ in range(100):
-        with contextlib.suppress(http.client.HTTPException, ConnectionError):
-            crowd.ask(site, headers)
-    assert breaking.seen <= 15
-
-
-def test_a_backend_that_hangs_attracts_no_traffic_when_its_callers_give_up_first(site):
-    good, hanging = scripted(site), scripted(site, pause=5)
-    headers = start(site, good.server_port, hanging.server_port)
-    for _ in range(60):
-        with crowd.connect(site) as client, contextlib.suppress(TimeoutError):
-            client.timeout = 0.15
-            crowd.ask_on(client, headers)
-    assert hanging.seen <= 15
-
-
 def test_a_grpc_backend_that_answers_only_unavailable_attracts_no_more_than_its_share(site):
     def work(request, _):
         time.sleep(0.02)

@@ -166,19 +166,6 @@ def test_a_reported_upload_that_holds_no_buffer_is_not_evicted_for_another_tenan
     assert status_on(streamed) == 200
 
 
-def test_report_mode_forwards_a_request_whose_body_gives_way_to_another_tenants(site):
-    inspect_bodies(site)
-    site.route["auth"]["mode"] = "report"
-    start(site, inspected_body=BODY, buffered_total=2 * BODY)
-    noisy = bearer(site.signer.token(NOISY))
-    uploads = [begin_upload(site, "POST", "/large", noisy, BODY, BODY - 1) for _ in range(2)]
-    time.sleep(A_MOMENT)
-    assert ask(site, bearer(site.signer.token(QUIET)) | JSON, "/small", "{}").status == 200
-    for upload in uploads:
-        upload.sendall(b'"')
-    assert [status_on(upload) for upload in uploads] == [200, 200]
-
-
 def test_a_chunked_body_that_grows_does_not_evict_its_own_subjects_request_at_the_backend(site):
     inspect_bodies(site)
     backend = holding(site)

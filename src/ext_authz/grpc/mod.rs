@@ -16,13 +16,14 @@ pub(super) use self::read::as_shown;
 use self::read::{PREFIX, declared_length, read};
 use self::response::CheckResponse;
 use super::original::malformed;
-use crate::auth::{BodySource, BodyState, body_too_large};
+use crate::auth::BodyState;
 use crate::dialect::Dialect;
 use crate::error::{Code, Refusal};
-use crate::exchange::{BufferLimits, Inspected, Upload};
+use crate::exchange::{Buffer, BufferError, BufferLimits, Upload};
 use crate::net::peer::Peer;
 use crate::pipeline::{Pipeline, Stopped};
 use crate::proxy::Download;
+use crate::share::Holding;
 use crate::snapshot::Limits;
 
 const CHECK: &str = "/envoy.service.auth.v3.Authorization/Check";
@@ -47,8 +48,12 @@ pub(super) async fn answer(
         Some(refusal) => Err(refusal),
         None => receive(&mut body, &pipeline.snapshot.config.limits).await,
     };
-    let verdict = match message.and_then(|message| read(&message, pipeline.peer)) {
-        Ok((original, mut body)) => {
+    let verdict = match message.and_then(|(message, holding)| Ok((read(&message, pipeline.peer)?, holding))) {
+        Ok(((original, mut body), mut holding)) => {
+            let trusted_proxies = &pipeline.snapshot.config.listener.trusted_proxies;
+            let caller = || original.peer.unchecked_caller(&original.head.headers, trusted_proxies);
+            exchange.suspect(caller);
+            holding.iter_mut().for_each(|holding| holding.move_to(caller));
             // Envoy asks once it holds `max_request_bytes`, and calls the body partial only if it holds more.
             let is_at_the_limit = |bytes: &Bytes| bytes.len() == pipeline.snapshot.config.limits.buffers.each;
             if body.as_ref().is_ok_and(is_at_the_limit) && !original.head.headers.contains_key(header::CONTENT_LENGTH) {
@@ -71,23 +76,23 @@ pub(super) async fn answer(
     (reply, false)
 }
 
-async fn receive(upload: &mut Upload, limits: &Limits) -> Result<Bytes, Refusal> {
+async fn receive(upload: &mut Upload, limits: &Limits) -> Result<(Bytes, Option<Holding>), Refusal> {
     let each = limits.buffers.each + limits.headers + OTHER_FIELDS;
     let exchange = Arc::clone(upload.exchange());
     let whole = async {
-        if upload
-            .peek()
-            .await
-            .and_then(|start| declared_length(&start))
-            .is_some_and(|length| length > each)
-        {
-            return Err(body_too_large(limits.buffers.each));
-        }
-        let limits = BufferLimits {
-            each,
-            total: limits.buffers.total.max(each),
+        let declared = upload.peek().await.and_then(|start| declared_length(&start));
+        let (mut buffer, total) = (Buffer::default(), limits.buffers.total.max(each));
+        let read = async {
+            let size = declared.map_or(0, |length| length.saturating_add(PREFIX));
+            if size > each {
+                return Err(BufferError::TooLarge);
+            }
+            buffer.reserve(size, true, BufferLimits { each, total }, &exchange)?;
+            buffer.fill(upload, BufferLimits { each, total }, &exchange).await
         };
-        Inspected { upload, limits }.read_whole().await
+        read.await
+            .map_err(|error| error.refusal(limits.buffers.each, &exchange))?;
+        Ok(buffer.into_parts())
     };
     let in_time = pin!(tokio::time::timeout(limits.header_timeout, whole));
     exchange

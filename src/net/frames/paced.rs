@@ -36,7 +36,8 @@ struct Scan {
     cleared: usize,
     is_within_a_head: bool,
     frames_this_turn: usize,
-    uncollected_frames: usize,
+    /// The streams of the frames that have come, if they are noted.
+    streams: Option<Vec<u32>>,
 }
 
 impl Scan {
@@ -46,7 +47,7 @@ impl Scan {
             if let Some(frame) = self.cursor.next_frame(&mut rest) {
                 self.is_within_a_head = frame.leaves_a_head_unfinished();
                 let head_bytes = if frame.is_part_of_a_head() { frame.length } else { 0 };
-                self.uncollected_frames = self.uncollected_frames.saturating_add(1);
+                self.streams.iter_mut().for_each(|streams| streams.push(frame.stream));
                 self.frames_this_turn += 1 + head_bytes / HEAD_BYTES_IN_A_FRAME;
             }
             self.scanned = bytes.len() - rest.len();
@@ -79,7 +80,7 @@ impl<S> PacedFrames<S> {
 
     pub(crate) fn from_client(stream: S, largest_head: usize) -> Self {
         let mut frames = Self::new(stream, largest_head);
-        frames.scan.cursor = FrameCursor::after(PREFACE.len());
+        (frames.scan.cursor, frames.scan.streams) = (FrameCursor::after(PREFACE.len()), Some(Vec::new()));
         frames
     }
 
@@ -88,9 +89,9 @@ impl<S> PacedFrames<S> {
         self.scan.scanned - self.scan.cleared
     }
 
-    /// The number of frames that have come since the last call.
-    pub(crate) fn collect_count(&mut self) -> usize {
-        std::mem::take(&mut self.scan.uncollected_frames)
+    /// The streams of a client's frames that have come since the last call.
+    pub(crate) fn collect_streams(&mut self) -> impl Iterator<Item = u32> {
+        self.scan.streams.iter_mut().flat_map(|streams| streams.drain(..))
     }
 
     fn give_held(&mut self, buffer: &mut ReadBuf<'_>) {

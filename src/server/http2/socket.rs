@@ -60,7 +60,7 @@ impl AsyncRead for Http2Socket {
             return Poll::Pending;
         }
         let polled = Pin::new(&mut *frames).poll_read(context, buffer);
-        backlog.note_read(frames.collect_count());
+        backlog.note_read(frames.collect_streams());
         if frames.unfinished_head() < client.head.size() {
             client.head.finish();
         }

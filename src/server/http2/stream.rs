@@ -3,6 +3,7 @@
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
+use std::task::{Context, Waker};
 
 use h2::server::SendResponse;
 use h2::{Reason, RecvStream};
@@ -27,6 +28,10 @@ pub(super) fn begin(
     request: Request<RecvStream>,
     mut respond: SendResponse<Piece>,
 ) {
+    // A request that came together with its reset must cost the backend nothing.
+    if respond.poll_reset(&mut Context::from_waker(Waker::noop())).is_ready() {
+        return;
+    }
     let (mut head, body) = request.into_parts();
     let demand = Demand {
         is_extra: !client.activity.is_idle(),

@@ -174,8 +174,8 @@ async fn a_body_that_stalls_either_way_is_ended() {
 }
 
 #[tokio::test]
-async fn a_flood_of_reset_streams_ends_its_connection_alone() {
-    let gateway = Gateway::start("").await;
+async fn a_flood_of_reset_streams_costs_the_backend_next_to_nothing() {
+    let gateway = Gateway::start(PUBLIC).await;
     let mut socket = gateway.socket("h2").await;
     let request_and_reset = |stream: u32| {
         [
@@ -187,9 +187,14 @@ async fn a_flood_of_reset_streams_ends_its_connection_alone() {
     let _ = socket
         .write_all(&[PREFACE.to_vec(), (0..2000).flat_map(request_and_reset).collect()].concat())
         .await;
-    read_rest(&mut socket).await;
-    assert!(gateway.metric("requests_total").await < 2000.0);
-    gateway.with_token(&token(A)).http2(true).admitted().await;
+    socket
+        .write_all(&frame(1, 5, 4001, b"\x82\x87\x04\x05/last\x01\x01a"))
+        .await
+        .unwrap();
+    socket.flush().await.unwrap();
+    let has_the_last = async || gateway.backend.seen().iter().any(|seen| seen.target == "/last");
+    eventually("the connection serves on", has_the_last).await;
+    assert!(gateway.backend.count() < 100);
 }
 
 #[tokio::test]

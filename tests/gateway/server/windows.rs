@@ -79,8 +79,15 @@ async fn an_upload_beyond_its_window_never_reaches_the_backend_whole() {
     let gateway = Gateway::start(PUBLIC).await;
     let mut socket = gateway.socket("h2").await;
     let data = [frame(0, 0, 1, &[0; 16_000]).repeat(40), frame(0, 1, 1, b"")].concat();
+    // The answer to this padding shows that the connection's own window has been raised.
+    socket
+        .write_all(&[begin_post(), frame(0, 8, 1, &[0])].concat())
+        .await
+        .unwrap();
+    socket.flush().await.unwrap();
+    assert_eq!(next_on_the_stream(&mut socket).await.0, 8);
     gateway.process.signal("STOP");
-    let _ = tokio::time::timeout(Duration::from_secs(1), socket.write_all(&[begin_post(), data].concat())).await;
+    let _ = tokio::time::timeout(Duration::from_secs(1), socket.write_all(&data)).await;
     gateway.process.signal("CONT");
     socket.flush().await.unwrap();
     gateway.process.logged("request_malformed").await;
