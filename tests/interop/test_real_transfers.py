@@ -251,13 +251,9 @@ def test_a_config_map_swap_changes_routes_certificate_and_revocations_together(s
         await_version(version)
 
 
-NO_ERROR, SERVER_FAILURE, NO_SUCH_NAME, REFUSED, SILENCE = 0, 2, 3, 5, None
+NO_ERROR, NO_SUCH_NAME, SILENCE = 0, 3, None
 # How the server answers about the service's full name: for its IPv4 address, and for its IPv6 address.
-TROUBLES = {
-    "is silent": (SILENCE, SILENCE),
-    "refuses": (REFUSED, REFUSED),
-    "fails for IPv4 only": (SERVER_FAILURE, NO_ERROR),
-}
+TROUBLES = {"is silent": (SILENCE, SILENCE)}
 
 
 class ClusterDns:

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::share::{Terms, Turns};
 
-const FIRST_WIDTH: usize = 4;
+const FIRST_WIDTH: usize = 3;
 const LEAST_WIDTH: usize = 2;
 /// Milliseconds within which an answer is quick, and beyond which it is slow, unless the issuer is always that slow.
 const QUICK: u64 = 500;
@@ -34,7 +34,9 @@ impl Lane {
             let (time, before) = (time.as_millis() as u64, self.quickest.load(Relaxed));
             let quickest = time.min(before.saturating_add(1 + before / 100));
             self.quickest.store(quickest, Relaxed);
-            isize::from(time <= QUICK.max(quickest * 5 / 4)) - isize::from(time > SLOW.max(quickest * 3 / 2))
+            // The first answer is the quickest so far however slow it is, so that alone says nothing.
+            let is_quick = time <= QUICK || (before < u64::MAX && time <= quickest * 5 / 4);
+            isize::from(is_quick) - isize::from(time > SLOW.max(quickest * 3 / 2))
         });
         self.turns.adjust_width(step, LEAST_WIDTH);
     }
