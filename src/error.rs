@@ -199,6 +199,7 @@ impl Code {
             position: None,
             client: None,
             tenant: None,
+            witness: None,
             styled_reason: None,
             bearer_error: self.entry().bearer_error,
             parameters: Vec::new(),
@@ -240,6 +241,8 @@ pub(crate) struct Details {
     pub(crate) position: Option<TokenPosition>,
     pub(crate) client: Option<String>,
     pub(crate) tenant: Option<String>,
+    /// Who called, for the log alone.
+    pub(crate) witness: Option<Box<Witness>>,
     /// Fixed wording that clients of one error style expect for this case.
     pub(crate) styled_reason: Option<&'static str>,
     /// The challenge's `error`, which is usually the code's own.
@@ -249,7 +252,26 @@ pub(crate) struct Details {
     pub(crate) headers: Vec<(HeaderName, HeaderValue)>,
 }
 
+/// A request's caller, or what its token claims of one.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Witness {
+    pub(crate) issuer: Option<String>,
+    pub(crate) subject: Option<String>,
+    pub(crate) client: Option<String>,
+    pub(crate) tenant: Option<String>,
+    pub(crate) token_id: Option<String>,
+    pub(crate) key_id: Option<String>,
+    /// It is `None` unless the credential has proved genuine.
+    pub(crate) auxiliary_tenants: Option<Vec<String>>,
+    pub(crate) claims: serde_json::Map<String, serde_json::Value>,
+}
+
 impl Refusal {
+    pub(crate) fn witnessed(mut self, witness: Witness) -> Self {
+        self.witness = Some(witness.into());
+        self
+    }
+
     pub(crate) fn of_token(mut self, position: TokenPosition) -> Self {
         self.position = Some(position);
         self

@@ -33,6 +33,7 @@ mod redact;
 #[path = "../tests/unit/released_defaults.rs"]
 mod released;
 mod respond;
+mod revocation;
 mod route;
 mod server;
 mod share;

@@ -7,6 +7,7 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 const HIDDEN: &str = "...";
+pub(crate) const API_KEY_PREFIX: &str = "tg_";
 
 /// Shortens a path, host or method for a log or span, and hides tokens, which callers do put in paths.
 pub(crate) fn loggable(text: &str) -> Cow<'_, str> {
@@ -26,12 +27,24 @@ pub(crate) fn start_without_tokens(text: &str) -> Cow<'_, str> {
     without_tokens(text.get(..text.floor_char_boundary(8 << 10)).unwrap_or_default())
 }
 
-/// Replaces each JWT or JWE, and each start of one.
+/// Replaces each JWT, JWE or API key, and each start of one.
 pub(crate) fn without_tokens(text: &str) -> Cow<'_, str> {
+    match hide(text, "eyJ", begins_as_a_token) {
+        Cow::Borrowed(text) => hide(text, API_KEY_PREFIX, begins_as_a_key),
+        Cow::Owned(text) => hide(&text, API_KEY_PREFIX, begins_as_a_key).into_owned().into(),
+    }
+}
+
+fn begins_as_a_key(text: &str) -> bool {
+    let start = text.as_bytes().get(API_KEY_PREFIX.len()..API_KEY_PREFIX.len() + 16);
+    start.is_some_and(|start| start.iter().all(u8::is_ascii_hexdigit))
+}
+
+fn hide<'a>(text: &'a str, prefix: &str, is_secret: fn(&str) -> bool) -> Cow<'a, str> {
     let (mut kept, mut from) = (String::new(), 0);
-    for (start, _) in text.match_indices("eyJ") {
+    for (start, _) in text.match_indices(prefix) {
         let rest = text.get(start..).unwrap_or_default();
-        if start >= from && begins_as_a_token(rest) {
+        if start >= from && is_secret(rest) {
             kept.extend([text.get(from..start).unwrap_or_default(), HIDDEN]);
             from = start
                 + rest

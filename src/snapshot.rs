@@ -11,7 +11,7 @@ use indexmap::IndexMap;
 use ipnet::IpNet;
 use tokio::runtime::Handle;
 
-use crate::auth::{Access, Policy, Revoked, Signer, TokenCache, Trust};
+use crate::auth::{Access, Policy, Signer, TokenCache, Trust};
 use crate::dialect::Dialect;
 use crate::exchange::BufferLimits;
 use crate::federate::Federation;
@@ -19,11 +19,12 @@ use crate::forward::{Forwarding, Reserved};
 use crate::limit::RouteLimit;
 use crate::proxy::Upstream;
 use crate::respond::{Cors, Documents, MetadataLink, Style};
+use crate::revocation::Revoked;
 use crate::route::{Rewrite, Table, Target};
 use crate::spans::Tracer;
 use crate::store::Store;
 use crate::telemetry::RouteMetrics;
-use crate::telemetry::log::{AccessLog, Format};
+use crate::telemetry::log::{AccessLog, Format, WhenFull};
 use crate::tenant::{Directory, Tenant};
 
 /// The certificate, revocations and tenants stand apart, since each reloads by itself.
@@ -40,9 +41,12 @@ pub(crate) struct Snapshot {
 pub(crate) type ByName<T> = IndexMap<String, Arc<T>, foldhash::fast::RandomState>;
 
 pub(crate) struct CompiledConfig {
+    /// It is equal on replicas that loaded the same files.
+    pub(crate) digest: String,
     pub(crate) listener: Listener,
     pub(crate) access_log: AccessLog,
     pub(crate) log_format: Option<Format>,
+    pub(crate) when_log_is_full: WhenFull,
     pub(crate) limits: Limits,
     pub(crate) trust: Trust,
     pub(crate) cache: Arc<TokenCache>,

@@ -89,6 +89,27 @@ pub(crate) fn sha256(bytes: &[u8]) -> Digest {
     output
 }
 
+pub(crate) fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+/// Quotes `text` if a shell would not take it for one word.
+pub(crate) fn shell_word(text: &str) -> String {
+    if text
+        .bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || b"/._-:@".contains(&byte))
+    {
+        text.into()
+    } else {
+        format!("'{}'", text.replace('\'', r"'\''"))
+    }
+}
+
+/// A digest for people to compare.
+pub(crate) fn short_digest(digest: &Digest) -> String {
+    hex(&digest[..8])
+}
+
 /// Makes an id that names a request in logs. It is not a secret, so a fast random generator will do.
 pub(crate) fn new_request_id() -> HeaderValue {
     HeaderValue::try_from(format_uuid(fastrand::u128(..))).unwrap_or(HeaderValue::from_static("unknown"))

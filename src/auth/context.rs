@@ -1,13 +1,15 @@
 //! Everything that one decision depends on.
 
+use arc_swap::ArcSwapOption;
 use http::request::Parts;
 use ipnet::IpNet;
 
 use super::Principal;
 use super::inspector::Searchers;
-use super::trust::{Revoked, SeenProofs, TokenCache, Trust};
+use super::trust::{SeenProofs, TokenCache, Trust};
 use crate::error::Refusal;
 use crate::net::peer::Peer;
+use crate::revocation::Revoked;
 use crate::route::Target;
 use crate::share::{Aside, Caller};
 use crate::store::Store;
@@ -46,6 +48,8 @@ pub(crate) struct AuthState {
     pub(super) decryptors: Aside,
     pub(super) searchers: Searchers,
     pub(super) proofs: SeenProofs,
+    /// What `tenantgate revoke` has revoked, as this replica last heard from the store.
+    pub(crate) shared_revocations: ArcSwapOption<Revoked>,
 }
 
 impl AuthState {
@@ -54,6 +58,7 @@ impl AuthState {
             decryptors: Aside::new(workers / 2, "Too many encrypted tokens are waiting to be decrypted"),
             searchers: Searchers::new(workers),
             proofs: SeenProofs::default(),
+            shared_revocations: ArcSwapOption::empty(),
         }
     }
 }

@@ -14,20 +14,22 @@ mod parameters;
 mod pass;
 mod policy;
 mod principal;
+mod revocation;
 pub(crate) mod rules;
 mod same_principal;
 mod tenant_entry;
 mod token;
 mod trace;
 mod trust;
+mod witness;
 
 pub(crate) use assertion::{ASSERTION, Assertion, Signer};
 pub(crate) use binding::{Binding, BindingMode, Nonces};
 pub(crate) use body::{BodySource, BodyState, GivenBody, ShownBody, body_too_large};
 pub(crate) use context::{AuthContext, AuthState, Throttle};
 pub(crate) use credentials::{
-    AUXILIARY, CredentialRules, Credentials, DPOP, HmacCredential, HmacKeys, MOST_AUXILIARY, Primary, Sources,
-    remove_cookies,
+    API_KEY, AUXILIARY, ApiKey, ApiKeys, CredentialRules, Credentials, DPOP, HmacCredential, HmacKeys, MOST_AUXILIARY,
+    Primary, Sources, remove_cookies,
 };
 pub(crate) use identity_headers::{ClaimHeaders, IDENTITY_HEADERS, add_identity_headers};
 pub(crate) use linked::{BodyPath, Linked};
@@ -36,5 +38,6 @@ pub(crate) use pass::Pass;
 pub(crate) use policy::{Access, Audience, Mode, Policy, TenantRule};
 pub(crate) use principal::{Application, Identity, Principal};
 pub(crate) use same_principal::{client, describe as describe_principal, is_email};
+pub(crate) use tenant_entry::check_suspension;
 pub(crate) use trace::{Check, SeenToken, Trace};
-pub(crate) use trust::{OwnerTable, Owners, Revoked, TokenCache, Trust};
+pub(crate) use trust::{OwnerTable, Owners, TokenCache, Trust};

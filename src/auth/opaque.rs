@@ -1,8 +1,7 @@
 //! The first checks on an opaque token: its issuer says what its claims are.
 
-use std::sync::Arc;
-
 use super::blame::{blame, conceal};
+use super::witness::claimed;
 use super::{AuthContext, Check, Policy, Principal, Trace};
 use crate::error::{Code, Refusal, TokenPosition};
 use crate::issuer::{Issuer, Lookup};
@@ -66,11 +65,19 @@ impl<'p> AuthContext<'_, 'p> {
         let token = answer.map_err(|refusal| refusal.of_token(position))?;
         trace.saw_answer(position, &token);
         let claims = &token.claims;
-        let refuse = |refusal| blame(conceal(refusal, true), position, claims, issuer.tenant(claims));
+        let as_claimed = |refusal: Refusal| refusal.witnessed(claimed(claims, issuer.tenant(claims), None));
+        let refuse = |refusal| {
+            blame(
+                conceal(as_claimed(refusal), true),
+                position,
+                claims,
+                issuer.tenant(claims),
+            )
+        };
         issuer
             .shape
             .check(&token)
-            .map_err(|refusal| refusal.of_token(position))?;
+            .map_err(|refusal| as_claimed(refusal).of_token(position))?;
 
         trace.enter(Some(position), Check::Issuer);
         if !issuer.issued(claims) {
@@ -79,8 +86,6 @@ impl<'p> AuthContext<'_, 'p> {
                 Code::IssuerNotAllowed.because(format!("The issuer {iss} is not the one that was asked")),
             ));
         }
-        self.check_claims(policy, position, &token, issuer, trace)
-            .map_err(refuse)?;
-        Ok(Principal::Issued(Arc::clone(&token), issuer))
+        self.admit(policy, position, (token, issuer), true, trace)
     }
 }

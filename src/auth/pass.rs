@@ -7,10 +7,9 @@ use super::{
     same_principal,
 };
 use crate::error::{Code, Refusal, TokenPosition};
-use crate::issuer::USUAL_SHAPE;
 use crate::jose::Known;
 use crate::tenant::Tenant;
-use crate::text::sha256;
+use crate::text::{format_time, sha256};
 
 /// Proof that a request was admitted. Only `check` can make one and forwarding needs one, so no code
 /// path can forward a request that was never checked.
@@ -63,6 +62,9 @@ impl<'p> AuthContext<'_, 'p> {
                 let checked = Box::pin(self.check_hmac(policy, parameters, body, trace)).await;
                 checked.map_err(|refusal| refusal.of_token(TokenPosition::Primary))?
             }
+            Primary::ApiKey(key) => self
+                .check_api_key(policy, key, trace)
+                .map_err(|refusal| refusal.of_token(TokenPosition::Primary))?,
         };
         let auxiliary = Vec::with_capacity(credentials.auxiliary.len());
         let listing = self.tenants.find(primary.tenant());
@@ -71,6 +73,21 @@ impl<'p> AuthContext<'_, 'p> {
             auxiliary,
             listing,
         };
+        match self.check_rules(policy, &credentials, &mut identity, body, trace).await {
+            Ok(()) => Ok(identity),
+            Err(refusal) => Err(identity.sign(refusal, &self.trust.logged_claims)),
+        }
+    }
+
+    /// Checks the rules stage by stage, and the auxiliary tokens between two stages.
+    async fn check_rules(
+        &self,
+        policy: &'p Policy,
+        credentials: &Credentials<'_>,
+        identity: &mut Identity<'p>,
+        body: &mut impl BodySource,
+        trace: &mut Trace,
+    ) -> Result<(), Refusal> {
         let (credential, mut stage) = (&credentials.primary, Stage::PrimaryVerified);
         loop {
             for (rule, description) in policy.rules.iter().filter(|(_, own)| own.stage == stage) {
@@ -80,7 +97,7 @@ impl<'p> AuthContext<'_, 'p> {
                     Candidate {
                         policy,
                         credential,
-                        identity: &identity,
+                        identity,
                     },
                     body,
                     trace,
@@ -97,10 +114,10 @@ impl<'p> AuthContext<'_, 'p> {
                     Stage::AuxiliariesVerified
                 }
                 Stage::AuxiliariesVerified => {
-                    check_one_principal(&identity, &policy.trusted_clients, trace)?;
+                    check_one_principal(identity, &policy.trusted_clients, trace)?;
                     Stage::Authenticated
                 }
-                Stage::Authenticated => return Ok(identity),
+                Stage::Authenticated => return Ok(()),
             };
         }
     }
@@ -118,11 +135,38 @@ impl<'p> AuthContext<'_, 'p> {
         // The body is read only now that the signature over its hash has passed.
         let hash = self.inspector(&caller, body)?.search(sha256).await?;
         HmacKeys::check_body_hash(self.request, &hash)?;
-        trace.enter(Some(TokenPosition::Primary), Check::Tenant);
-        self.check_route_tenant(policy, TokenPosition::Primary, caller.tenant())?;
-        self.check_tenant_entry(TokenPosition::Primary, caller.tenant(), None, trace)?;
-        trace.enter(Some(TokenPosition::Primary), Check::Revocation);
-        self.revoked.check(caller.claims(), &USUAL_SHAPE, None)?;
+        self.admit_declared(policy, caller, trace)
+    }
+
+    fn check_api_key(&self, policy: &'p Policy, key: &[u8], trace: &mut Trace) -> Result<Principal<'p>, Refusal> {
+        trace.enter(Some(TokenPosition::Primary), Check::ApiKey);
+        let keys = policy.credentials.api_keys.as_ref().ok_or(Code::TokenMissing)?;
+        let caller = Principal::Declared(keys.find(key)?);
+        trace.note(|| {
+            (
+                caller.subject().unwrap_or_default().into(),
+                "a listed key that has not expired".into(),
+            )
+        });
+        if let Some(expires) = caller.expires().filter(|expires| *expires <= self.now) {
+            let refusal = Code::ApiKeyInvalid.because(format!("The API key expired at {}", format_time(expires)));
+            return Err(self.sign(refusal, &caller));
+        }
+        self.admit_declared(policy, caller, trace)
+    }
+
+    fn admit_declared(
+        &self,
+        policy: &Policy,
+        caller: Principal<'p>,
+        trace: &mut Trace,
+    ) -> Result<Principal<'p>, Refusal> {
+        let position = TokenPosition::Primary;
+        trace.enter(Some(position), Check::Tenant);
+        self.check_route_tenant(policy, position, caller.tenant())
+            .and_then(|()| self.check_tenant_entry(position, caller.tenant(), None, trace))
+            .and_then(|()| self.check_revocations(position, &caller, trace))
+            .map_err(|refusal| self.sign(refusal, &caller))?;
         Ok(caller)
     }
 }
@@ -160,6 +204,17 @@ impl<'p> Pass<'p> {
         let [own, other] =
             principals.map(|own| own.map(|own| (own.claims().text(Known::Iss), own.tenant(), own.subject())));
         own == other
+    }
+
+    /// Names the caller in a refusal that came after the route's own checks.
+    pub(crate) fn sign(&self, mut refusal: Refusal, logged_claims: &[String]) -> Refusal {
+        match &self.identity {
+            Some(identity) => {
+                refusal.witness = None;
+                identity.sign(refusal, logged_claims)
+            }
+            None => refusal,
+        }
     }
 
     /// Notes a rate limit that report mode only counts. The caller keeps the identity that its tokens proved.

@@ -3,9 +3,11 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use super::credentials::KEY_SUBJECT;
 use super::same_principal;
 use crate::issuer::{Issuer, TokenShape, USUAL_SHAPE};
 use crate::jose::{Claims, Jws, Known};
+use crate::revocation::Facts;
 use crate::share::{Caller, Party};
 use crate::tenant::Listing;
 
@@ -19,7 +21,7 @@ pub(crate) struct Identity<'p> {
 pub(crate) enum Principal<'p> {
     /// An issuer vouches for the caller, in a token or an introspection answer.
     Issued(Arc<Jws>, &'p Issuer),
-    /// The operator has declared the caller, for a credential that carries no claims, such as an HMAC key.
+    /// The operator has declared the caller, for a credential that carries no claims, such as an API key.
     Declared(&'p Application),
 }
 
@@ -27,21 +29,30 @@ pub(crate) enum Principal<'p> {
 pub(crate) struct Application {
     id: String,
     tenant: Option<String>,
+    expires: Option<f64>,
     /// Its roles, and what `claims` and `forward` find. The names are Entra's, so that one rule serves tokens too.
     claims: Claims,
 }
 
 impl Application {
-    pub(crate) fn new(id: &str, tenant: Option<&str>, roles: &[String]) -> Option<Self> {
+    pub(crate) fn new(id: &str, tenant: Option<&str>, roles: &[String], scopes: &[String]) -> Option<Self> {
         let mut claims = serde_json::json!({"sub": id, "idtyp": "app", "roles": roles});
         if let Some(tenant) = tenant {
             claims["tid"] = tenant.into();
         }
+        if !scopes.is_empty() {
+            claims["scope"] = scopes.join(" ").into();
+        }
         Some(Self {
             id: id.into(),
             tenant: tenant.map(str::to_owned),
+            expires: None,
             claims: Claims::parse(claims.to_string().into_bytes())?,
         })
+    }
+
+    pub(super) fn until(self, expires: Option<f64>) -> Self {
+        Self { expires, ..self }
     }
 }
 
@@ -52,7 +63,7 @@ impl<'p> Identity<'p> {
 
     /// When the first of the tokens stops being accepted.
     pub(crate) fn expires(&self) -> Option<f64> {
-        let expiry = |own: &Principal<'_>| Some(own.expires()? + own.issuer()?.clock_skew);
+        let expiry = |own: &Principal<'_>| Some(own.expires()? + own.issuer().map_or(0.0, |issuer| issuer.clock_skew));
         self.principals().filter_map(expiry).reduce(f64::min)
     }
 }
@@ -75,7 +86,23 @@ impl Principal<'_> {
     pub(super) fn expires(&self) -> Option<f64> {
         match self {
             Self::Issued(token, _) => token.expires,
+            Self::Declared(application) => application.expires,
+        }
+    }
+
+    pub(crate) fn facts(&self) -> Facts<'_> {
+        let issued = match self {
+            Self::Issued(token, _) => token.issued,
             Self::Declared(_) => None,
+        };
+        Facts::new(self.claims(), self.shape(), [self.tenant(), self.client()], issued)
+    }
+
+    /// An API key has no client, and is an application by itself.
+    pub(crate) fn client_or_key(&self) -> Option<&str> {
+        match self {
+            Self::Declared(application) if application.id.starts_with(KEY_SUBJECT) => Some(&application.id),
+            _ => self.client(),
         }
     }
 

@@ -31,9 +31,7 @@ impl<'p> AuthContext<'_, 'p> {
             (found, format!("serving, and called from {from}"))
         });
         let because = |code: Code, fault: &str| code.because(format!("The tenant {} {fault}", quote(&listing.id)));
-        if listing.is_suspended {
-            return Err(because(Code::TenantSuspended, "is suspended"));
-        }
+        check_suspension(listing)?;
         let entry = listing.entry.as_ref().ok_or_else(|| not_served(listing))?;
         if !entry.issuers.is_empty() && issuer.is_some_and(Issuer::has_template) {
             let refusal = because(
@@ -68,6 +66,13 @@ impl<'p> AuthContext<'_, 'p> {
             .filter(|issuer| issuer.introspector.is_some());
         asking.next().filter(|_| asking.next().is_none())
     }
+}
+
+pub(crate) fn check_suspension(listing: &Listing) -> Result<(), Refusal> {
+    if listing.is_suspended {
+        return Err(Code::TenantSuspended.because(format!("The tenant {} is suspended", quote(&listing.id))));
+    }
+    Ok(())
 }
 
 pub(super) fn not_served(listing: &Listing) -> Refusal {

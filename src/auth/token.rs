@@ -6,7 +6,8 @@ use super::blame::{blame, conceal};
 use super::credentials::{Presented, Scheme};
 use super::tenant_entry::not_served;
 use super::trust::{Tag, Verified};
-use super::{AuthContext, Check, Policy, Principal, Trace, same_principal};
+use super::witness::claimed;
+use super::{ApiKeys, AuthContext, Check, Policy, Principal, Trace, same_principal};
 use crate::error::{Code, Refusal, TokenPosition};
 use crate::issuer::{Issuer, USUAL_SHAPE, same_tenant};
 use crate::jose::{self, Claims, Jws, KeyPrint, Known};
@@ -73,14 +74,26 @@ impl<'p> AuthContext<'_, 'p> {
             }
         };
         let Verified { token, opened_by, .. } = verified;
-        match self.check_claims(policy, position, &token, issuer, trace) {
-            Ok(()) => Ok(Principal::Issued(token, issuer)),
-            Err(refusal) => Err(blame(
-                conceal(refusal, opened_by.is_some()),
-                position,
-                &token.claims,
-                issuer.tenant(&token.claims),
-            )),
+        self.admit(policy, position, (token, issuer), opened_by.is_some(), trace)
+    }
+
+    /// Makes the checks on a genuine token that are never cached. `is_unreadable` says that its bearer cannot read it.
+    pub(super) fn admit(
+        &self,
+        policy: &Policy,
+        position: TokenPosition,
+        (token, issuer): (Arc<Jws>, &'p Issuer),
+        is_unreadable: bool,
+        trace: &mut Trace,
+    ) -> Result<Principal<'p>, Refusal> {
+        let checked = self.check_claims(policy, position, &token, issuer, trace);
+        let caller = Principal::Issued(token, issuer);
+        match checked.and_then(|()| self.check_revocations(position, &caller, trace)) {
+            Ok(()) => Ok(caller),
+            Err(refusal) => {
+                let refusal = self.sign(conceal(refusal, is_unreadable), &caller);
+                Err(blame(refusal, position, caller.claims(), caller.tenant()))
+            }
         }
     }
 
@@ -90,6 +103,10 @@ impl<'p> AuthContext<'_, 'p> {
             _ if presented.token.len() > limit => {
                 Err(Code::TokenMalformed.because(format!("The token is longer than {limit} bytes")))
             }
+            // A key must never be shown to an issuer as an opaque token.
+            _ if ApiKeys::is_well_formed(&presented.token) => Err(Code::TokenMalformed
+                .because("This is an API key, where only a token is taken")
+                .with_remedy("Set `api_keys_file` on the route, and send the key in x-api-key.")),
             Scheme::Bearer => Ok(()),
             Scheme::Dpop if policy.credentials.sources.takes_dpop => Ok(()),
             Scheme::EncryptedBearer if jose::is_encrypted(&presented.token) => Ok(()),
@@ -156,11 +173,16 @@ impl<'p> AuthContext<'_, 'p> {
         }
         let token = Arc::new(token);
         let claims = &token.claims;
-        let refuse = |refusal, tenant| blame(conceal(refusal, opened_by.is_some()), position, claims, tenant);
-
         let issuer = policy.issuer_of(claims, self.tenants);
+        let as_claimed = |refusal| {
+            let of_iss = || Some(&*self.tenants.of_iss(claims.text(Known::Iss)?)?.id);
+            let tenant = issuer.map_or_else(|| of_iss().or(claims.text(Known::Tid)), |own| own.tenant(claims));
+            conceal(refusal, opened_by.is_some()).witnessed(claimed(claims, tenant, parts.key_ids().next()))
+        };
+        let refuse = |refusal, tenant| blame(as_claimed(refusal), position, claims, tenant);
+
         trace.saw(position, &token, &parts, issuer);
-        check_shape(policy, issuer, &token).map_err(|refusal| unread(conceal(refusal, opened_by.is_some())))?;
+        check_shape(policy, issuer, &token).map_err(|refusal| unread(as_claimed(refusal)))?;
 
         trace.enter(Some(position), Check::Issuer);
         let issuer = issuer.ok_or_else(|| refuse(self.unknown_issuer(policy, claims), claims.text(Known::Tid)))?;
@@ -232,8 +254,8 @@ impl<'p> AuthContext<'_, 'p> {
         }
     }
 
-    /// Checks time, self-issue, audience, tenant and revocation. These checks are never cached.
-    pub(super) fn check_claims(
+    /// Checks time, self-issue, audience and tenant.
+    fn check_claims(
         &self,
         policy: &Policy,
         position: TokenPosition,
@@ -281,10 +303,7 @@ impl<'p> AuthContext<'_, 'p> {
             None => refusal,
         })?;
 
-        self.check_tenant_entry(position, tenant, Some(issuer), trace)?;
-
-        trace.enter(Some(position), Check::Revocation);
-        self.revoked.check(claims, &issuer.shape, token.issued)
+        self.check_tenant_entry(position, tenant, Some(issuer), trace)
     }
 
     /// An unknown owner passes here. It is refused later, once the primary has proved valid.

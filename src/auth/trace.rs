@@ -22,6 +22,7 @@ pub(crate) enum Check {
     TenantEntry,
     Revocation,
     Hmac,
+    ApiKey,
     Principal,
     /// One of the route's rules, by the name in its description.
     Rule(&'static str),

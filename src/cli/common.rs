@@ -2,11 +2,14 @@
 
 use std::io::Write;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::Args;
 
 use crate::config::{self, Loaded, SeenFile};
 use crate::redact::escape_controls;
+use crate::snapshot::CompiledConfig;
+use crate::store::{Store, StoreSettings};
 
 #[derive(Args)]
 pub(crate) struct ConfigFile {
@@ -49,4 +52,22 @@ impl<E: std::fmt::Display> From<E> for CommandError {
     fn from(error: E) -> Self {
         Self(format!("error: {error}"))
     }
+}
+
+/// Reads how long a key or a revocation lasts.
+pub(super) fn parse_life(text: &str) -> Result<Duration, &'static str> {
+    const LONGEST: Duration = Duration::from_secs(100 * 366 * 24 * 3600);
+    let life = humantime::parse_duration(text).ok();
+    life.filter(|life| (Duration::from_secs(1)..=LONGEST).contains(life))
+        .ok_or("write a duration such as 30m, 24h or 90d, from 1s to 100 years")
+}
+
+/// The config's store, for a command that may be run far from it and can wait.
+pub(super) fn patient_store(config: &CompiledConfig) -> Option<Store> {
+    let store = Store::new(StoreSettings {
+        timeout: Duration::from_secs(5),
+        ..config.store.as_ref()?.settings.clone()
+    });
+    store.start();
+    Some(store)
 }

@@ -6,7 +6,10 @@ mod demo;
 mod drain;
 mod explain;
 pub(crate) mod init;
+mod key;
+mod revoke;
 mod serve;
+mod status;
 mod subject;
 mod token_text;
 
@@ -56,9 +59,18 @@ enum Command {
     /// Run one request through the decision, and show each check
     #[command(after_help = explain::EXAMPLES)]
     Explain(explain::Arguments),
-    /// Print a config that admits a sample token
+    /// Print a config, or a tenant's entry, that admits a sample token
     #[command(after_help = init::EXAMPLES)]
     Init(init::Arguments),
+    /// Make API keys
+    #[command(subcommand, after_help = key::EXAMPLES)]
+    Key(key::Command),
+    /// Revoke a caller on every replica, through the store
+    #[command(after_help = revoke::EXAMPLES)]
+    Revoke(revoke::Arguments),
+    /// Show what a running gateway has loaded, or why a tenant is refused
+    #[command(after_help = status::EXAMPLES)]
+    Status(status::Arguments),
     /// Run the gateway, a test issuer and an echo backend on loopback
     #[command(after_help = "Example:\n  tenantgate demo --dir ./demo --port 9443")]
     Demo(demo::Arguments),
@@ -81,6 +93,9 @@ pub fn run() -> ExitCode {
         Command::Check(arguments) => check::run(&arguments).map(succeeded),
         Command::Explain(arguments) => explain::run(&arguments),
         Command::Init(arguments) => init::run(&arguments).map(succeeded),
+        Command::Key(command) => key::run(&command).map(succeeded),
+        Command::Revoke(arguments) => revoke::run(&arguments).map(succeeded),
+        Command::Status(arguments) => status::run(&arguments).map(succeeded),
         Command::Demo(arguments) => demo::run(&arguments).map(succeeded),
         Command::Schema => print(config::schema()).map(succeeded),
         Command::Completions { shell } => {

@@ -110,7 +110,8 @@ impl<'a> Evaluator<'a> {
         let pass = context.check(route.access_for(target), body, trace).await?;
         // These futures are boxed, so that other requests do not carry their size.
         if !target.rivals.is_empty() {
-            Box::pin(rivals::check(&self.snapshot.config, &context, route, &pass, body)).await?;
+            let checked = Box::pin(rivals::check(&self.snapshot.config, &context, route, &pass, body)).await;
+            checked.map_err(|refusal| pass.sign(refusal, &context.trust.logged_claims))?;
         }
         if self.is_dry_run {
             Box::pin(self.rehearse_delivery(head, matched, &pass, body)).await?;

@@ -18,6 +18,7 @@ issuers:
     introspection: {client_id: @APP_CLIENT@, client_secret_file: client-secret}
 decryption_keys:
   - {key: decryption-key.pem, kid: demo-encryption}
+tenants: {dir: tenants}
 revoked_file: revoked.yaml
 signing: {iss: "https://localhost:@GATEWAY_PORT@", keys: signing-key.pem}
 
@@ -77,6 +78,11 @@ routes:
     path: /payments
     upstream: echo
     auth: {audiences: https://api.example.com, tenants: @CONTOSO@, dpop: required}
+
+  - name: customers
+    path: /customers/{tenant}
+    upstream: echo
+    auth: {tenant_issuers: true, api_keys_file: api-keys.yaml, audiences: https://api.example.com, tenants: "{tenant}"}
 
   - name: public
     path: /public

@@ -35,6 +35,10 @@ impl Folder {
 
     pub(super) fn write(&self, name: &str, text: &str) -> io::Result<PathBuf> {
         let path = self.0.join(name);
+        DirBuilder::new()
+            .mode(0o700)
+            .recursive(true)
+            .create(path.parent().unwrap_or(&self.0))?;
         OpenOptions::new()
             .write(true)
             .create(true)
@@ -51,13 +55,5 @@ impl Folder {
 }
 
 pub(super) fn shell_word(path: &Path) -> String {
-    let text = path.to_string_lossy();
-    if text
-        .bytes()
-        .all(|byte| byte.is_ascii_alphanumeric() || b"/._-".contains(&byte))
-    {
-        text.into_owned()
-    } else {
-        format!("'{}'", text.replace('\'', r"'\''"))
-    }
+    crate::text::shell_word(&path.to_string_lossy())
 }

@@ -2,6 +2,7 @@
 
 mod backends;
 mod certificates;
+mod customer;
 mod folder;
 mod issuer;
 mod world;
@@ -105,6 +106,7 @@ pub(crate) fn start(folder: Option<&Path>, ports: Ports, issuer_listener: TcpLis
     });
     folder.write("clients.json", &format!("{clients:#}\n"))?;
     write_tokens(&folder, &issuer, ports.gateway)?;
+    customer::write(&folder)?;
     Ok(Demo {
         config: folder.write("config.yaml", &fill(include_str!("config.yaml")))?,
         guide: fill(include_str!("guide.txt")),

@@ -156,9 +156,14 @@ impl Exchange {
         }
     }
 
-    /// Ends the request as an eviction would.
+    /// Ends the request as an eviction would. Another thread may call this only after `expect_shedding`.
     pub(crate) fn shed(&self, refusal: Refusal) {
         self.eviction.notice().give(refusal);
+    }
+
+    /// Makes the request's task listen for `shed` from its next poll on.
+    pub(crate) fn expect_shedding(&self) {
+        self.eviction.notice();
     }
 
     /// Until it is assigned, each request counts as a caller by itself.

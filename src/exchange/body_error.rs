@@ -5,7 +5,7 @@ use std::task::Poll;
 use bytes::Bytes;
 use http_body::Frame;
 
-use crate::error::chain;
+use crate::error::{Refusal, chain};
 use crate::telemetry::metrics;
 
 #[derive(Debug, thiserror::Error)]
@@ -18,8 +18,9 @@ pub(crate) enum BodyError {
     Reset(#[from] h2::Error),
     #[error("the trailers are too large")]
     TrailersTooLarge,
-    #[error("its caller held the most of a limit that others needed")]
-    Evicted,
+    /// The gateway ended it, as when its caller held the most of a limit or was revoked.
+    #[error("{}", .0.reason)]
+    Evicted(Refusal),
 }
 
 impl BodyError {

@@ -5,7 +5,7 @@ use http::uri::PathAndQuery;
 use http::{HeaderName, header};
 
 use super::headers::{self, Reserved, is_gateway_header};
-use crate::auth::{AUXILIARY, ClaimHeaders, DPOP, Sources, remove_cookies};
+use crate::auth::{API_KEY, AUXILIARY, ClaimHeaders, DPOP, Sources, remove_cookies};
 
 /// A route's compiled `forward`.
 pub(crate) struct Forwarding {
@@ -40,7 +40,11 @@ impl Forwarding {
     }
 
     pub(crate) fn credential_headers(&self) -> Vec<HeaderName> {
-        [&[header::AUTHORIZATION, AUXILIARY, DPOP][..], &self.sources.headers].concat()
+        [
+            &[header::AUTHORIZATION, AUXILIARY, DPOP, API_KEY][..],
+            &self.sources.headers,
+        ]
+        .concat()
     }
 
     /// Returns the names of the token parameters that are removed from `query`, spelt as they are there.
@@ -62,6 +66,7 @@ impl Forwarding {
         (read_as == "authorization" && !self.sources.ignores_authorization)
             || read_as == "x-ms-authorization-auxiliary"
             || (self.sources.takes_dpop && read_as == "dpop")
+            || (self.sources.takes_api_keys && read_as == API_KEY)
             || self
                 .sources
                 .headers
@@ -71,7 +76,7 @@ impl Forwarding {
 
     /// Whether the gateway reads credentials under exactly this name. Any other spelling was never checked.
     pub(crate) fn is_checked_as(&self, name: &HeaderName) -> bool {
-        name == header::AUTHORIZATION || name == AUXILIARY || name == DPOP || self.sources.headers.contains(name)
+        [header::AUTHORIZATION, AUXILIARY, DPOP, API_KEY].contains(name) || self.sources.headers.contains(name)
     }
 
     pub(crate) fn without_query_tokens(&self, target: PathAndQuery) -> PathAndQuery {

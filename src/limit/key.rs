@@ -84,7 +84,7 @@ fn visit_identity(part: &Part, caller: &Principal<'_>, take: &mut impl FnMut(&st
         take("tenant", &lower_case(caller.tenant()));
     }
     if *part == Part::Client {
-        take("client", &lower_case(caller.client()));
+        take("client", &lower_case(caller.client_or_key()));
     }
 }
 

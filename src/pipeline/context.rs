@@ -7,6 +7,7 @@ use http::request::Parts;
 use http::{Request, Response};
 
 use super::record::{NO_ROUTE, Recorder};
+use super::streams::Streams;
 use crate::auth::AuthState;
 use crate::decision::Evaluator;
 use crate::error::Refusal;
@@ -18,7 +19,8 @@ use crate::text::unix_now;
 
 /// State that must survive a reload, and so cannot be in the snapshot.
 pub(crate) struct Services {
-    pub(super) auth_state: AuthState,
+    pub(crate) auth_state: AuthState,
+    pub(super) streams: Streams,
     pub(crate) buckets: Buckets,
     unrouted: RouteMetrics,
 }
@@ -34,9 +36,15 @@ impl Services {
     pub(crate) fn new(workers: usize) -> Self {
         Self {
             auth_state: AuthState::new(workers),
+            streams: Streams::new(workers),
             buckets: Buckets::default(),
             unrouted: RouteMetrics::new(NO_ROUTE),
         }
+    }
+
+    /// Ends the streams of callers that are now revoked or suspended.
+    pub(crate) fn end_revoked_streams(&self, snapshot: &Snapshot) {
+        self.streams.end_the_revoked(snapshot, &self.auth_state);
     }
 }
 

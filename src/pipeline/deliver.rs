@@ -4,16 +4,17 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::Poll;
 
-use http::Response;
 use http::request::Parts;
+use http::{Response, StatusCode};
 
 use super::Pipeline;
 use super::record::Recorder;
 use super::shares::after_sending;
+use super::streams::is_a_stream;
 use crate::auth::Pass;
 use crate::decision::Matched;
 use crate::error::{Code, Refusal};
-use crate::exchange::{Buffer, Upload};
+use crate::exchange::{Buffer, Exchange, Upload};
 use crate::federate::{Call, Federation, Provider};
 use crate::forward::{BackendHead, Forwarded};
 use crate::proxy::Download;
@@ -38,13 +39,26 @@ impl Pipeline<'_> {
                     .is_some_and(|own| own.close_websockets_at_expiry);
                 let expiry = pass.identity().filter(|_| closes).and_then(|own| own.expires());
                 let upstream = self.snapshot.config.upstream_for(upstream, pass.tenant());
-                upstream.forward(&mut head, body, self.peer.worker, expiry).await
+                let is_listed = is_a_stream(&body) && self.list_stream(matched, pass, body.exchange());
+                let response = upstream.forward(&mut head, body, self.peer.worker, expiry).await?;
+                if !is_listed && (response.status() == StatusCode::SWITCHING_PROTOCOLS || is_a_stream(response.body()))
+                {
+                    self.list_stream(matched, pass, response.body().exchange());
+                }
+                Ok(response)
             }
             // This future is boxed, so that other requests do not carry its size.
             Backend::Federated(federation) => {
                 Box::pin(self.federate(federation, matched, head, body, pass, record)).await
             }
         }
+    }
+
+    /// Returns whether a revocation can now end the exchange. Report mode refuses nothing, so it ends nothing either.
+    fn list_stream(&self, matched: &Matched<'_>, pass: &Pass<'_>, exchange: &Arc<Exchange>) -> bool {
+        let identity = pass.identity().filter(|_| !matched.route.access.is_reporting());
+        let add = |identity| self.services.streams.add(self.peer.worker, exchange, identity);
+        identity.map(add).is_some()
     }
 
     async fn federate<'r>(

@@ -2,9 +2,11 @@
 
 mod context;
 mod deliver;
+mod line;
 mod record;
 mod routed;
 mod shares;
+mod streams;
 
 use std::pin::pin;
 
@@ -45,7 +47,7 @@ impl<'a> Pipeline<'a> {
             .await;
         match delivered.map_err(shares::after_sending).flatten() {
             Ok(response) => Ok(request.answer(response, &mut record)),
-            Err(refusal) => Err(request.refuse(&refusal, &mut record)),
+            Err(refusal) => Err(request.refuse_caller(refusal, &pass, &mut record)),
         }
     }
 
@@ -67,7 +69,7 @@ impl<'a> Pipeline<'a> {
                 admission,
                 request.answer(Response::new(()), &mut record).into_parts().0.headers,
             )),
-            Err(refusal) => Err(request.refuse(&refusal, &mut record)),
+            Err(refusal) => Err(request.refuse_caller(refusal, &pass, &mut record)),
         }
     }
 
@@ -97,9 +99,9 @@ impl<'a> Pipeline<'a> {
             }
         };
         if let Err(refusal) = request.limit(&evaluator, &self.services.buckets, head, &mut pass).await {
-            return Err(request.refuse(&refusal, record));
+            return Err(request.refuse_caller(refusal, &pass, record));
         }
-        record.note_pass(&pass);
+        request.admit(&pass, record);
         if let Some(target) = rewritten {
             head.uri = *target;
         }

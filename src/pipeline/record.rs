@@ -4,17 +4,19 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use http::request::Parts;
-use http::{HeaderValue, Method, Response, Uri, header};
+use http::{HeaderValue, Method, Response, header};
 
+use super::line::Line;
 use crate::auth::Pass;
-use crate::error::Refusal;
+use crate::decision::Matched;
+use crate::error::{Code, Refusal, Witness};
 use crate::net::peer::Peer;
 use crate::redact::{escape_controls, loggable};
 use crate::respond::{ChallengeHints, REQUEST_ID, RequestTraits, Style};
 use crate::share::Caller;
 use crate::snapshot::{CompiledConfig, Route};
 use crate::spans::{Span, Tracer};
-use crate::telemetry::log::{self, AccessLog};
+use crate::telemetry::log::{self, AccessLog, WhenFull};
 use crate::telemetry::{RouteMetrics, metrics};
 use crate::text::new_request_id;
 
@@ -26,8 +28,10 @@ const CLIENT_LEFT: u16 = 499;
 pub(super) struct Recorder<'a> {
     peer: &'a Peer,
     unrouted: &'a RouteMetrics,
-    access_log: AccessLog,
-    pub(super) route: Option<&'a Route>,
+    config: &'a CompiledConfig,
+    route: Option<&'a Route>,
+    /// The route's index in the config.
+    place: usize,
     /// Whose share of the log the line comes from.
     pub(super) caller: Caller,
     pub(super) request_id: HeaderValue,
@@ -37,65 +41,76 @@ pub(super) struct Recorder<'a> {
     /// The fields of the log line, unless nothing is logged.
     line: Option<Box<Line>>,
     pub(super) span: Option<Box<Span>>,
+    is_admitted: bool,
     is_finished: bool,
-}
-
-#[derive(Default)]
-struct Line {
-    method: Option<Method>,
-    uri: Option<Uri>,
-    host: Option<HeaderValue>,
-    subject: Option<String>,
-    client: Option<String>,
-    tenant: Option<String>,
 }
 
 impl<'a> Recorder<'a> {
     pub(super) fn new(
         peer: &'a Peer,
         unrouted: &'a RouteMetrics,
-        config: &CompiledConfig,
+        config: &'a CompiledConfig,
         head: &Parts,
         began: Instant,
     ) -> Self {
         let (mut traits, access_log) = (RequestTraits::of(&head.headers), config.access_log);
         // A gRPC refusal has the status 200, which a proxy would take for an admission.
         traits.is_grpc &= config.listener.dialect.is_none();
-        let line = || Line {
-            method: Some(head.method.clone()),
-            uri: Some(head.uri.clone()),
-            host: head.headers.get(header::HOST).cloned(),
-            ..Line::default()
-        };
         Self {
             peer,
             unrouted,
-            access_log,
+            config,
             route: None,
+            place: 0,
             caller: Caller::NOBODY,
             request_id: traits.request_id.take().unwrap_or_else(new_request_id),
             traits,
             began,
             is_head: head.method == Method::HEAD,
-            line: (access_log != AccessLog::None).then(|| Box::new(line())),
+            line: (access_log != AccessLog::None).then(|| Box::new(Line::of(head))),
             span: config
                 .tracer
                 .as_ref()
                 .map(|tracer| begin_span(tracer, config, peer, head)),
+            is_admitted: false,
             is_finished: false,
         }
     }
 
+    pub(super) fn note_route(&mut self, &Matched { route, ref target }: &Matched<'a>) {
+        (self.route, self.place) = (Some(route), target.route);
+        if let Some(line) = &mut self.line {
+            line.captures.clone_from(&target.captures);
+        }
+    }
+
+    /// Fails if the request's line would be lost, and the config would rather refuse the request.
+    pub(super) fn check_room(&self) -> Result<(), Refusal> {
+        if self.keeps_its_line() && !log::has_room_for(self.caller) {
+            return Err(Code::Overloaded.because("The request cannot be logged, and log.when_full is refuse"));
+        }
+        Ok(())
+    }
+
+    fn keeps_its_line(&self) -> bool {
+        self.config.when_log_is_full == WhenFull::Refuse && self.config.access_log == AccessLog::All
+    }
+
     pub(super) fn note_pass(&mut self, pass: &Pass<'_>) {
+        if let (true, Some(line)) = (
+            self.config.access_log == AccessLog::All || pass.reported().is_some(),
+            &mut self.line,
+        ) {
+            line.caller = match pass.identity() {
+                Some(identity) => Some(identity.witness(&self.config.trust.logged_claims).into()),
+                None => pass.reported().and_then(|refusal| refusal.witness.clone()),
+            };
+        }
         if let (Some(refusal), Some(route)) = (pass.reported(), self.route) {
             route.metrics.count_reported(refusal.code);
             self.log("would refuse", None, Some(refusal));
         }
-        if let (AccessLog::All, Some(line), Some(identity)) = (self.access_log, &mut self.line, pass.identity()) {
-            line.subject = identity.primary.subject().map(Into::into);
-            line.client = identity.primary.client().map(str::to_owned);
-            line.tenant = identity.primary.tenant().map(str::to_owned);
-        }
+        self.is_admitted = true;
     }
 
     /// A head that could not be parsed has no method or target to log.
@@ -145,7 +160,7 @@ impl<'a> Recorder<'a> {
             }
             span.set_outcome(Some(status), refusal.map(|refusal| refusal.code));
         }
-        if refusal.is_some() || self.access_log == AccessLog::All {
+        if refusal.is_some() || self.config.access_log == AccessLog::All {
             self.log(
                 if refusal.is_some() { "refused" } else { "request" },
                 Some(status),
@@ -158,15 +173,15 @@ impl<'a> Recorder<'a> {
         let Some(line) = &self.line else {
             return;
         };
-        let host = line
-            .host
-            .as_ref()
-            .and_then(|host| host.to_str().ok())
-            .or_else(|| Some(line.uri.as_ref()?.authority()?.as_str()));
+        let nobody = Witness::default();
+        let caller = refusal.and_then(|refusal| refusal.witness.as_deref());
+        let caller = caller.or(line.caller.as_deref()).unwrap_or(&nobody);
+        let matcher = self.config.table.matchers().get(self.place);
+        let captures = line.captures(matcher.into_iter().flat_map(|own| own.path.capture_names()));
         let token = refusal
             .and_then(|refusal| refusal.position)
             .map(|position| position.to_string());
-        let _charged = log::charge_to(self.caller);
+        let _charged = log::charge_to(self.caller, self.is_admitted && self.keeps_its_line());
         tracing::info!(
             message,
             status,
@@ -176,15 +191,20 @@ impl<'a> Recorder<'a> {
             token,
             route = self.route.map_or(NO_ROUTE, |route| &route.name),
             method = line.method.as_ref().map(|method| loggable(method.as_str())).as_deref(),
-            host = host.map(loggable).as_deref(),
+            host = line.host().map(loggable).as_deref(),
             path = line.uri.as_ref().map(|uri| loggable(uri.path())).as_deref(),
-            subject = line.subject.as_deref(),
-            client = refusal
-                .and_then(|refusal| refusal.client.as_deref())
-                .or(line.client.as_deref()),
-            tenant = refusal
-                .and_then(|refusal| refusal.tenant.as_deref())
-                .or(line.tenant.as_deref()),
+            captures = (!captures.is_empty()).then(|| log::json(&captures)).as_deref(),
+            issuer = caller.issuer,
+            subject = caller.subject,
+            client = caller.client,
+            tenant = caller.tenant,
+            token_id = caller.token_id,
+            key_id = caller.key_id,
+            auxiliary_tenants = caller.auxiliary_tenants.as_ref().map(log::json).as_deref(),
+            claims = (!caller.claims.is_empty())
+                .then(|| log::json(&caller.claims))
+                .as_deref(),
+            config = self.config.digest,
             peer = self.peer.address_text.to_str().ok(),
             request_id = self.request_id.to_str().ok(),
             trace_id = self.span.as_ref().map(|span| span.trace_id()),

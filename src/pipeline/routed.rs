@@ -29,6 +29,8 @@ pub(super) struct Routed<'a> {
     /// The origin is read at the start, since forwarding takes the request's headers away.
     cors_reader: Option<Reader>,
     quota: Option<Quota<'a>>,
+    /// The entry of an admitted caller's tenant.
+    listing: Option<&'a Listing>,
 }
 
 impl Stopped {
@@ -48,6 +50,7 @@ impl<'a> Routed<'a> {
             matched,
             cors_reader,
             quota: None,
+            listing: None,
         }
     }
 
@@ -77,13 +80,47 @@ impl<'a> Routed<'a> {
         Ok(())
     }
 
+    pub(super) fn admit(&mut self, pass: &Pass<'a>, record: &mut Recorder<'_>) {
+        self.listing = pass.identity().and_then(|identity| identity.listing);
+        record.note_pass(pass);
+    }
+
     pub(super) fn answer<B>(&self, response: Response<B>, record: &mut Recorder<'_>) -> Response<B> {
+        if let Some(listing) = self.listing {
+            listing.history.note(None, &record.request_id);
+        }
         self.decorate(record.answer(response))
     }
 
+    /// Refuses a request that has passed the route's checks.
+    pub(super) fn refuse_caller(&self, refusal: Refusal, pass: &Pass<'_>, record: &mut Recorder<'_>) -> Stopped {
+        self.refuse(&pass.sign(refusal, &self.snapshot.config.trust.logged_claims), record)
+    }
+
     pub(super) fn refuse(&self, refusal: &Refusal, record: &mut Recorder<'_>) -> Stopped {
+        if let Some(listing) = self.tenant_behind(refusal) {
+            listing.history.note(Some(refusal), &record.request_id);
+        }
         let response = record.refuse(self.matched.route.style, refusal, &self.challenge_hints(refusal));
         Stopped::refusing(self.decorate(response))
+    }
+
+    /// The tenant that the credential names, or else the one whose path or host was called.
+    fn tenant_behind(&self, refusal: &Refusal) -> Option<&Listing> {
+        let (Snapshot { config, tenants, .. }, Matched { route, target }) = (self.snapshot, &self.matched);
+        if tenants.listings().is_empty() {
+            return None;
+        }
+        let named = refusal.witness.as_ref().and_then(|own| own.tenant.as_deref());
+        let expected = || {
+            tenants.find(
+                route
+                    .access
+                    .policy()?
+                    .expected_tenant(target, &config.trust.owners, tenants),
+            )
+        };
+        tenants.find(named).or_else(expected)
     }
 
     fn decorate<B>(&self, mut response: Response<B>) -> Response<B> {

@@ -37,7 +37,7 @@ impl<'a> Pipeline<'a> {
                 return Verdict::Refuse(None, refusal);
             }
         }
-        let note_route = |own: &Matched<'a>| record.route = Some(own.route);
+        let note_route = |own: &Matched<'a>| record.note_route(own);
         let evaluated = exchange
             .unless_evicted(pin!(evaluator.evaluate(head, body, &mut Trace::default(), note_route)))
             .await;
@@ -48,7 +48,10 @@ impl<'a> Pipeline<'a> {
         let has_room = exchange.assign(self.caller_of(&verdict, head));
         record.caller = exchange.caller();
         let has_time = exchange.unless_evicted(pin!(cpu::take_turn(1, || record.caller))).await;
-        shed(verdict, has_room.and(has_time.flatten()))
+        self.shed(
+            verdict,
+            has_room.and(has_time.flatten()).and_then(|()| record.check_room()),
+        )
     }
 
     /// Also notes what the connection's credential proved.
@@ -68,13 +71,16 @@ impl<'a> Pipeline<'a> {
         self.peer
             .stranger(&head.headers, &self.snapshot.config.listener.trusted_proxies)
     }
-}
 
-/// The gateway's own answers cost no more than a 503 would, so they stay as they are.
-fn shed(verdict: Verdict<'_>, share: Result<(), Refusal>) -> Verdict<'_> {
-    match (verdict, share) {
-        (Verdict::Allow(matched, _), Err(refusal)) => Verdict::Refuse(Some(matched), refusal),
-        (verdict, _) => verdict,
+    /// The gateway's own answers cost no more than a 503 would, so they stay as they are.
+    fn shed(&self, verdict: Verdict<'a>, share: Result<(), Refusal>) -> Verdict<'a> {
+        match (verdict, share) {
+            (Verdict::Allow(matched, allowed), Err(refusal)) => {
+                let refusal = allowed.pass.sign(refusal, &self.snapshot.config.trust.logged_claims);
+                Verdict::Refuse(Some(matched), refusal)
+            }
+            (verdict, _) => verdict,
+        }
     }
 }
 

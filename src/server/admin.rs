@@ -1,31 +1,36 @@
-//! /metrics, /healthz and /readyz, on a thread of their own so that load cannot silence them.
+//! The admin port, on a thread of its own so that load cannot silence it.
 
 use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use http::{HeaderValue, Request, Response, StatusCode, header};
+use percent_encoding::percent_decode_str;
+use serde_json::Value;
 
 use super::gateway::Gateway;
 use super::gauges::render_metrics;
+use super::status;
+use crate::config::Reloader;
 use crate::net::runtime::spawn_runtime;
 use crate::net::simple_server::{self, reply};
 
-pub(super) fn start(listener: std::net::TcpListener, gateway: Arc<Gateway>) -> io::Result<()> {
+pub(super) fn start(listener: std::net::TcpListener, gateway: Arc<Gateway>, reloader: Reloader) -> io::Result<()> {
     let runtime = spawn_runtime("admin".into())?;
     let _within = runtime.enter();
     runtime.spawn(simple_server::accept(
         tokio::net::TcpListener::from_std(listener)?,
         move |stream| {
-            let gateway = Arc::clone(&gateway);
-            simple_server::converse_briefly(stream, move |request| answer(&gateway, request))
+            let (gateway, reloader) = (Arc::clone(&gateway), reloader.clone());
+            simple_server::converse_briefly(stream, move |request| answer(&gateway, &reloader, request))
         },
     ));
     Ok(())
 }
 
-fn answer(gateway: &Gateway, request: &Request<Bytes>) -> Response<Bytes> {
+fn answer(gateway: &Gateway, reloader: &Reloader, request: &Request<Bytes>) -> Response<Bytes> {
     let text = |status, body: &str| reply(status, "text/plain; charset=utf-8", format!("{body}\n"));
+    let json = |body: Value| reply(StatusCode::OK, "application/json", format!("{body:#}\n"));
     match request.uri().path() {
         "/metrics" => reply(
             StatusCode::OK,
@@ -41,6 +46,17 @@ fn answer(gateway: &Gateway, request: &Request<Bytes>) -> Response<Bytes> {
             ),
             None => text(StatusCode::OK, "ready"),
         },
+        "/status" => json(status::of_gateway(gateway, &reloader.faults())),
+        path if let Some(id) = path.strip_prefix("/tenants/") => {
+            match gateway
+                .snapshot()
+                .tenants
+                .find(Some(&percent_decode_str(id).decode_utf8_lossy()))
+            {
+                Some(listing) => json(status::of_tenant(listing)),
+                None => text(StatusCode::NOT_FOUND, "no tenant of that id has an entry"),
+            }
+        }
         "/.well-known/jwks.json" if let Some(signer) = &gateway.snapshot().config.signer => {
             let mut response = reply(StatusCode::OK, "application/json", signer.key_set.clone());
             response
@@ -54,7 +70,12 @@ fn answer(gateway: &Gateway, request: &Request<Bytes>) -> Response<Bytes> {
                 .config
                 .documents
                 .answer(&request.clone().into_parts().0, true);
-            document.unwrap_or_else(|| text(StatusCode::NOT_FOUND, "this port serves /metrics, /healthz and /readyz"))
+            document.unwrap_or_else(|| {
+                text(
+                    StatusCode::NOT_FOUND,
+                    "this port serves /metrics, /healthz, /readyz, /status and /tenants/ID",
+                )
+            })
         }
     }
 }

@@ -6,6 +6,7 @@ use super::gateway::Gateway;
 use crate::issuer::{CUSTOMERS_LABEL, Issuer};
 use crate::pipeline::NO_ROUTE;
 use crate::telemetry::metrics;
+use crate::tenant::State;
 
 pub(super) fn render_metrics(gateway: &Gateway) -> String {
     let (metrics, snapshot) = (metrics(), gateway.snapshot());
@@ -24,6 +25,7 @@ pub(super) fn render_metrics(gateway: &Gateway) -> String {
         &metrics.key_age,
         &metrics.certificate_expiry,
         &metrics.store_up,
+        &metrics.tenants,
         &metrics.addresses,
         &metrics.healthy_addresses,
     ] {
@@ -52,6 +54,15 @@ pub(super) fn render_metrics(gateway: &Gateway) -> String {
             .store_up
             .with_label_values::<&str>(&[])
             .set(u8::from(store.is_up()).into());
+    }
+    for state in State::ALL.into_iter().filter(|_| snapshot.tenants.keys.is_some()) {
+        let count = snapshot
+            .tenants
+            .listings()
+            .iter()
+            .filter(|own| own.state() == state)
+            .count();
+        metrics.tenants.with_label_values(&[state.name()]).set(count as f64);
     }
     metrics.render()
 }

@@ -15,7 +15,9 @@ mod http2;
 mod keep_alive;
 mod readiness;
 mod request;
+mod revocations;
 mod signals;
+mod status;
 mod timeouts;
 mod workarounds;
 
@@ -65,7 +67,7 @@ impl Server {
 
         let installer = Arc::clone(&gateway);
         let reloader = Reloader::start(path.into(), files, loaded, move |snapshot| installer.install(snapshot))?;
-        admin::start(listeners.admin, Arc::clone(&gateway))?;
+        admin::start(listeners.admin, Arc::clone(&gateway), reloader.clone())?;
         tracing::info!(%address, %admin, tls, routes, version = env!("CARGO_PKG_VERSION"), "listening");
         Ok(Self {
             gateway,
@@ -78,6 +80,7 @@ impl Server {
 
     /// Returns once a signal has come and the drain has ended.
     pub(crate) async fn run(self) {
+        revocations::start(&self.gateway).await;
         drain::serve_until_drained(self.gateway, self.workers, self.listener, self.reloader, self.signals).await;
     }
 }

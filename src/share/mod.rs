@@ -14,7 +14,7 @@ mod turns;
 
 pub(crate) use aside::Aside;
 pub(crate) use caller::{Caller, Party, Standing};
-pub(crate) use eviction::{Eviction, Notice};
+pub(crate) use eviction::Eviction;
 pub(crate) use ledger::Ledger;
 pub(crate) use pool::{Holding, Pool};
 pub(crate) use turns::{Terms, Turn, Turns};

@@ -36,6 +36,8 @@ pub(super) struct Slot {
     pub(super) link: ArcSwapOption<Link>,
     /// Set once the first attempt to connect has ended.
     pub(super) tried: SetOnce<()>,
+    /// Why the store last went down.
+    pub(super) cause: Mutex<String>,
 }
 
 pub(super) struct Link {
@@ -69,7 +71,7 @@ impl Link {
 
     async fn probe(&self, patience: Duration) -> Result<(), String> {
         let keys = ["tenantgate:probe".to_owned()];
-        match timeout(patience, PROBE.run(self.connection(), &keys, &[])).await {
+        match timeout(patience, PROBE.run(self.connection(), &keys, &[0; 0])).await {
             Ok(outcome) => outcome.map_err(|error| error.to_string()),
             Err(_) => Err(TIMED_OUT.into()),
         }
@@ -87,6 +89,7 @@ pub(super) async fn keep_connected(slot: Weak<Slot>, settings: StoreSettings) {
             Ok(Err(error)) => error.to_string(),
             Err(_) => "it did not answer".into(),
         };
+        slot.upgrade().inspect(|slot| slot.cause.lock().clone_from(&cause));
         if !publish(&slot, None) {
             return;
         }

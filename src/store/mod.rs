@@ -18,6 +18,8 @@ use crate::net::runtime;
 use crate::telemetry::{StoreCall, metrics};
 use crate::text::Digest;
 
+const LEAST_PATIENCE_ASIDE: Duration = Duration::from_secs(2);
+
 pub(crate) struct Store {
     pub(crate) settings: StoreSettings,
     slot: Arc<Slot>,
@@ -66,6 +68,24 @@ impl Store {
         arguments: &[f64],
     ) -> Option<T> {
         self.call(|connection| script.run(connection, keys, arguments)).await
+    }
+
+    /// Runs a script for which no request waits. It may take longer than `timeout`, and counts in no metric.
+    pub(crate) async fn run_aside<T: FromRedisValue>(
+        &self,
+        script: &Script,
+        keys: &[&str],
+        arguments: &[&str],
+    ) -> Result<T, String> {
+        self.slot.tried.wait().await;
+        let link = self
+            .slot
+            .link
+            .load_full()
+            .ok_or_else(|| self.slot.cause.lock().clone())?;
+        let patience = self.settings.timeout.max(LEAST_PATIENCE_ASIDE);
+        let answer = tokio::time::timeout(patience, script.run(link.connection(), keys, arguments)).await;
+        answer.map_err(|_| TIMED_OUT)?.map_err(|error| error.to_string())
     }
 
     async fn call<T, F>(&self, send: impl FnOnce(MultiplexedConnection) -> F) -> Option<T>

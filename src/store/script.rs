@@ -6,7 +6,9 @@ use std::sync::OnceLock;
 
 use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
 use redis::aio::MultiplexedConnection;
-use redis::{Cmd, ErrorKind, FromRedisValue, RedisResult, ServerErrorKind};
+use redis::{Cmd, ErrorKind, FromRedisValue, RedisResult, ServerErrorKind, ToRedisArgs};
+
+use crate::text::hex;
 
 pub(crate) struct Script {
     source: &'static str,
@@ -26,8 +28,8 @@ impl Script {
     pub(super) async fn run<T: FromRedisValue>(
         &self,
         mut connection: MultiplexedConnection,
-        keys: &[String],
-        arguments: &[f64],
+        keys: &[impl ToRedisArgs],
+        arguments: &[impl ToRedisArgs],
     ) -> RedisResult<T> {
         let command = |name: &str, script: &str| {
             let mut command = Cmd::new();
@@ -43,9 +45,7 @@ impl Script {
     }
 
     fn sha1(&self) -> &str {
-        self.sha1.get_or_init(|| {
-            let hash = digest(&SHA1_FOR_LEGACY_USE_ONLY, self.source.as_bytes());
-            hash.as_ref().iter().map(|byte| format!("{byte:02x}")).collect()
-        })
+        self.sha1
+            .get_or_init(|| hex(digest(&SHA1_FOR_LEGACY_USE_ONLY, self.source.as_bytes()).as_ref()))
     }
 }

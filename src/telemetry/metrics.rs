@@ -55,6 +55,7 @@ pub(crate) struct Metrics {
     pub(crate) exported_spans: IntCounter,
     pub(crate) dropped_spans: IntCounter,
     pub(crate) store_up: GaugeVec,
+    pub(crate) tenants: GaugeVec,
     store_calls: [IntCounter; 4],
 }
 
@@ -236,6 +237,7 @@ impl Metrics {
                 "0 while the store is down: this replica then limits by itself, and refuses DPoP proofs.",
                 &[],
             )?,
+            tenants: gauges("tenants", "Entries in the tenants' folder, by their state.", &["state"])?,
             store_calls: ["ok", "error", "timeout", "down"].map(|result| store_calls.with_label_values(&[result])),
             dropped_logs: counter(
                 "log_lines_dropped_total",

@@ -1,14 +1,19 @@
 //! Finding a request's credentials.
 
+mod api_key;
 mod cookies;
 mod cross_site;
 mod hmac;
 mod scheme;
 mod sources;
 
+use std::sync::Arc;
+
 use http::request::Parts;
 use http::{HeaderName, HeaderValue};
 
+pub(super) use api_key::KEY_SUBJECT;
+pub(crate) use api_key::{API_KEY, ApiKey, ApiKeys};
 pub(crate) use cookies::remove_cookies;
 pub(crate) use hmac::{HmacCredential, HmacKeys};
 pub(crate) use scheme::{Presented, Primary, Scheme};
@@ -28,6 +33,7 @@ pub(crate) struct CredentialRules {
     /// The other origins whose pages may write with a cookie.
     pub(crate) cookie_origins: Vec<String>,
     pub(crate) hmac_keys: Option<HmacKeys>,
+    pub(crate) api_keys: Option<Arc<ApiKeys>>,
     pub(crate) auxiliary_max: usize,
 }
 
@@ -73,6 +79,10 @@ impl<'r> Credentials<'r> {
             }),
             None if rules.sources.reads_authorization_of(request) => Err(Code::TokenMissing
                 .because("The Authorization header does not use the Bearer scheme")
+                .of_token(TokenPosition::Primary)),
+            None if rules.sources.takes_api_keys => Err(Code::TokenMissing
+                .because("The request has no API key or bearer token")
+                .with_remedy("Send `x-api-key: KEY`, or `Authorization: Bearer TOKEN`.")
                 .of_token(TokenPosition::Primary)),
             None => Err(Refusal::from(Code::TokenMissing).of_token(TokenPosition::Primary)),
         }

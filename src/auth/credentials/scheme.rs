@@ -6,6 +6,7 @@ pub(crate) enum Primary<'r> {
     Token(Presented<'r>),
     /// The parameters that follow the scheme's name.
     Hmac(&'r str),
+    ApiKey(&'r [u8]),
 }
 
 pub(crate) struct Presented<'r> {

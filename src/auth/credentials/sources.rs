@@ -5,14 +5,16 @@ use std::borrow::Cow;
 use http::request::Parts;
 use http::{HeaderName, header};
 
-use super::cookies;
 use super::scheme::{Presented, Primary, Scheme, split_scheme};
+use super::{API_KEY, cookies};
 use crate::error::{Code, Refusal};
+use crate::redact::API_KEY_PREFIX;
 
 #[derive(Clone, Default)]
 pub(crate) struct Sources {
     pub(crate) ignores_authorization: bool,
     pub(crate) takes_dpop: bool,
+    pub(crate) takes_api_keys: bool,
     pub(crate) headers: Vec<HeaderName>,
     /// The names of query parameters, in lower case.
     pub(crate) parameters: Vec<String>,
@@ -31,8 +33,16 @@ impl Sources {
         let mut primary = if self.ignores_authorization {
             None
         } else {
-            from_authorization(request, allows_hmac, self.takes_dpop)?
+            from_authorization(request, allows_hmac, self)?
         };
+        if self.takes_api_keys {
+            let keys = request.headers.get_all(API_KEY).into_iter();
+            for key in keys.map(|line| line.as_bytes().trim_ascii()) {
+                if !key.is_empty() && primary.replace(Primary::ApiKey(key)).is_some() {
+                    return Err(two_credentials());
+                }
+            }
+        }
         let mut found = |scheme, token: Cow<'r, [u8]>| {
             if !token.is_empty() && primary.replace(Primary::Token(Presented { scheme, token })).is_some() {
                 return Err(two_credentials());
@@ -84,7 +94,11 @@ impl Sources {
     }
 }
 
-fn from_authorization(request: &Parts, allows_hmac: bool, takes_dpop: bool) -> Result<Option<Primary<'_>>, Refusal> {
+fn from_authorization<'r>(
+    request: &'r Parts,
+    allows_hmac: bool,
+    sources: &Sources,
+) -> Result<Option<Primary<'r>>, Refusal> {
     let mut lines = request.headers.get_all(header::AUTHORIZATION).iter();
     let (line, None) = (lines.next(), lines.next()) else {
         return Err(two_credentials());
@@ -93,12 +107,15 @@ fn from_authorization(request: &Parts, allows_hmac: bool, takes_dpop: bool) -> R
         Some((Scheme::Hmac, parameters)) if allows_hmac => {
             Some(Primary::Hmac(str::from_utf8(parameters).unwrap_or_default()))
         }
-        Some((Scheme::Dpop, _)) if !takes_dpop => None,
+        Some((Scheme::Dpop, _)) if !sources.takes_dpop => None,
         Some((scheme @ (Scheme::Bearer | Scheme::EncryptedBearer | Scheme::Dpop), token)) => {
             // An intermediary may have joined two lines.
             let mut after_commas = token.split(|byte| *byte == b',').skip(1);
             if memchr::memchr(b',', token).is_some() && after_commas.any(|rest| split_scheme(rest).0 != Scheme::Other) {
                 return Err(two_credentials());
+            }
+            if sources.takes_api_keys && scheme == Scheme::Bearer && token.starts_with(API_KEY_PREFIX.as_bytes()) {
+                return Ok(Some(Primary::ApiKey(token)));
             }
             Some(Primary::Token(Presented {
                 scheme,

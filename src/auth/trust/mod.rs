@@ -1,8 +1,7 @@
-//! The trusted issuers, owners, revocations and caches that all routes share.
+//! The trusted issuers, owners and caches that all routes share.
 
 mod cache;
 mod owners;
-mod revoked;
 mod seen_proofs;
 
 use std::sync::Arc;
@@ -10,7 +9,6 @@ use std::sync::Arc;
 pub(super) use cache::Tag;
 pub(crate) use cache::{TokenCache, Verified};
 pub(crate) use owners::{OwnerTable, Owners};
-pub(crate) use revoked::Revoked;
 pub(super) use seen_proofs::{SeenProof, SeenProofs};
 
 use crate::issuer::Issuers;
@@ -23,4 +21,5 @@ pub(crate) struct Trust {
     pub(crate) owners: Arc<Owners>,
     pub(crate) token_limit: usize,
     pub(crate) most_proofs: usize,
+    pub(crate) logged_claims: Vec<String>,
 }

@@ -101,17 +101,10 @@ impl Evidence<'_> {
     /// Every check that this request would meet if all passed.
     fn plan(&self) -> Vec<(Option<TokenPosition>, Check)> {
         let (policy, credentials) = (self.policy, self.credentials());
-        let is_hmac = matches!(
-            credentials,
-            Some(Credentials {
-                primary: Primary::Hmac(_),
-                ..
-            })
-        );
-        let primary: &[Check] = if is_hmac {
-            &[Check::Hmac, Check::Tenant, Check::TenantEntry, Check::Revocation]
-        } else {
-            &TOKEN_CHECKS
+        let primary: &[Check] = match credentials.as_ref().map(|own| &own.primary) {
+            Some(Primary::Hmac(_)) => &[Check::Hmac, Check::Tenant, Check::TenantEntry, Check::Revocation],
+            Some(Primary::ApiKey(_)) => &[Check::ApiKey, Check::Tenant, Check::TenantEntry, Check::Revocation],
+            Some(Primary::Token(_)) | None => &TOKEN_CHECKS,
         };
         let mut plan = vec![(None, Check::Credentials)];
         if credentials
@@ -275,6 +268,7 @@ fn name(check: Check) -> &'static str {
         Check::TenantEntry => "entry",
         Check::Revocation => "revocation",
         Check::Hmac => "hmac",
+        Check::ApiKey => "api key",
         Check::Principal => "principal",
         Check::Rule(name) => name,
     }

@@ -16,7 +16,7 @@ pub(super) use request::Arguments;
 
 use self::checks::Evidence;
 use self::report::Report;
-use super::common::{CommandError, print};
+use super::common::{CommandError, patient_store, print};
 use crate::auth::{AuthState, GivenBody, Trace, add_identity_headers};
 use crate::decision::{Allowed, Evaluator, Matched, Verdict};
 use crate::ext_authz::as_shown_by;
@@ -25,12 +25,13 @@ use crate::limit;
 use crate::net::peer::Peer;
 use crate::net::runtime;
 use crate::respond::Style;
+use crate::revocation::Replica;
 use crate::telemetry::log;
 use crate::text::unix_now;
 
 pub(super) const EXAMPLES: &str = "\
 Exits with 0 if the request is admitted, 1 if it is refused, and 2 if it could not be tried.
-It fetches the issuers' keys, but sends nothing to the backend.
+It fetches the issuers' keys and the store's revocations, but sends nothing to the backend.
 
 Examples:
   tenantgate explain --config gateway.yaml --token token.txt https://api.example.com/items
@@ -99,6 +100,7 @@ async fn explain(evaluator: &Evaluator<'_>, head: &Parts, body: &mut GivenBody) 
     };
     let keys = evaluator.snapshot.tenants.keys.iter();
     keys.for_each(|keys| keys.start(&tokio::runtime::Handle::current()));
+    read_shared_revocations(evaluator).await;
     let mut trace = Trace::on();
     let verdict = evaluator.evaluate(head, body, &mut trace, start_fetching).await;
     let (Matched { route, target }, mut report) = match &verdict {
@@ -130,6 +132,17 @@ async fn explain(evaluator: &Evaluator<'_>, head: &Parts, body: &mut GivenBody) 
         report.hints = refusal.cause.iter().cloned().collect();
     }
     report
+}
+
+async fn read_shared_revocations(evaluator: &Evaluator<'_>) {
+    let (Some(store), mut replica) = (patient_store(&evaluator.snapshot.config), Replica::default()) else {
+        return;
+    };
+    if replica.read(&store).await.is_err() {
+        tracing::warn!("what `tenantgate revoke` has revoked could not be read, so it is left out");
+    }
+    let list = replica.news().flatten();
+    evaluator.auth_state.shared_revocations.store(list.map(Into::into));
 }
 
 fn allowing(evaluator: &Evaluator<'_>, head: &Parts, matched: &Matched<'_>, allowed: &Allowed<'_>) -> Report {

@@ -8,6 +8,7 @@ mod keys;
 mod provider;
 mod rules;
 mod sample;
+mod tenant;
 mod yaml;
 
 use std::path::PathBuf;
@@ -25,6 +26,7 @@ that you got from your own provider. An expired one will do.
 
 Examples:
   tenantgate init --token token.txt --upstream http://127.0.0.1:8080 > gateway.yaml
+  tenantgate init --token token.txt --tenant acme > tenants/acme.yaml
   kubectl create token shop --audience orders |
     tenantgate init --token - --upstream http://127.0.0.1:8080";
 
@@ -38,12 +40,19 @@ pub(crate) struct Arguments {
     #[arg(long, value_name = "FILE", value_hint = clap::ValueHint::FilePath)]
     token: PathBuf,
     /// The backend: http://HOST:PORT, https://HOST:PORT or unix:/PATH
-    #[arg(long, value_name = "URL")]
-    upstream: String,
+    #[arg(long, value_name = "URL", required_unless_present = "tenant")]
+    upstream: Option<String>,
+    /// Print this customer's entry for tenants.dir, in place of a config
+    #[arg(long, value_name = "ID", conflicts_with = "upstream")]
+    tenant: Option<String>,
 }
 
 pub(super) fn run(arguments: &Arguments) -> Result<(), CommandError> {
-    let upstream = arguments.upstream.trim();
+    if let Some(id) = &arguments.tenant {
+        tenant::check_id(id)?;
+        return print(tenant::entry_for(input::read(&arguments.token)?, id)?);
+    }
+    let upstream = arguments.upstream.as_deref().unwrap_or_default().trim();
     // A bad `--upstream` is reported first, since reading the token may block on standard input.
     upstream_port(upstream)?;
     print(config_for(input::read(&arguments.token)?, upstream)?)

@@ -44,6 +44,21 @@ impl Setting {
         }
     }
 
+    /// The setting as it stands in a tenant's entry, if it can. Its files are named for the tenant, which shares a folder.
+    pub(super) fn of_tenant(mut self, id: &str) -> Option<Self> {
+        let is_outside = self.values.iter().any(|value| value.starts_with('/'));
+        if self.key == "tenant_claim" || (self.key.ends_with("_file") && is_outside) {
+            return None;
+        }
+        if self.key.ends_with("_file") {
+            self.values.iter_mut().for_each(|name| *name = format!("{id}-{name}"));
+            self.why = self
+                .why
+                .map(|why| why.replace("beside the config", "beside this entry"));
+        }
+        Some(self)
+    }
+
     /// Marks the setting to be written commented out, for the user to turn on.
     pub(super) fn suggested(self) -> Self {
         Self {

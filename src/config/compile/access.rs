@@ -70,13 +70,17 @@ pub(super) fn policy(
         step_up,
         close_websockets_at_expiry,
         hmac_keys_file,
+        api_keys_file,
         token_sources: _,
         ignore_authorization: _,
         dpop: _,
         dpop_nonce_file: _,
         certificate_binding: _,
     } = auth;
+    let names_issuers = tenant_issuers || issuers.as_ref().is_some_and(|names| !names.0.is_empty());
+    let takes_tokens = api_keys_file.is_none() || names_issuers || listed_audiences.is_some() || service_name.is_some();
     let issuers = match issuers {
+        _ if !takes_tokens => Vec::new(),
         None if tenant_issuers => Vec::new(),
         names => route_issuers(
             loader,
@@ -127,12 +131,15 @@ pub(super) fn policy(
         introspecting: introspecting(loader, &at.join("issuers"), &issuers),
         issuers: Issuers::new(issuers),
         takes_tenant_issuers: tenant_issuers,
-        audiences: audiences(
-            loader,
-            at,
-            listed_audiences,
-            service_name.as_ref().map(|name| name.as_str()),
-        ),
+        audiences: match takes_tokens {
+            true => audiences(
+                loader,
+                at,
+                listed_audiences,
+                service_name.as_ref().map(|name| name.as_str()),
+            ),
+            false => Vec::new(),
+        },
         tenants: tenant_rule(loader, &at.join("tenants"), tenants, path, context),
         rules: rules.into_iter().flatten().map(described).collect(),
         credentials,

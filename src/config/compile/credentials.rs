@@ -4,7 +4,7 @@ use http::HeaderName;
 
 use super::data;
 use super::loader::Loader;
-use crate::auth::{CredentialRules, MOST_AUXILIARY, Sources};
+use crate::auth::{API_KEY, CredentialRules, MOST_AUXILIARY, Sources};
 use crate::config::read::file;
 use crate::config::read::place::At;
 use crate::forward::is_gateway_header;
@@ -25,6 +25,7 @@ pub(super) fn compile(loader: &mut Loader<'_>, at: &At, auth: &file::Auth, cors:
     let mut sources = Sources {
         ignores_authorization: auth.ignore_authorization,
         takes_dpop: auth.dpop.is_some(),
+        takes_api_keys: auth.api_keys_file.is_some(),
         ..Sources::default()
     };
     for (place, entry) in auth.token_sources.iter().enumerate() {
@@ -32,6 +33,10 @@ pub(super) fn compile(loader: &mut Loader<'_>, at: &At, auth: &file::Auth, cors:
     }
     if auth.ignore_authorization {
         check_ignoring(loader, &at.join("ignore_authorization"), auth);
+    }
+    if sources.takes_api_keys && sources.headers.contains(&API_KEY) {
+        let cause = "x-api-key is where this route takes API keys, so it cannot carry tokens too";
+        loader.fault(&at.join("token_sources"), cause, "take tokens from another header");
     }
     let origins = cors.into_iter().flat_map(|cors| &cors.origins);
     CredentialRules {
@@ -41,6 +46,10 @@ pub(super) fn compile(loader: &mut Loader<'_>, at: &At, auth: &file::Auth, cors:
             .hmac_keys_file
             .as_ref()
             .and_then(|name| data::hmac_keys(loader, &at.join("hmac_keys_file"), name)),
+        api_keys: auth
+            .api_keys_file
+            .as_ref()
+            .and_then(|name| data::api_keys(loader, &at.join("api_keys_file"), name)),
         auxiliary_max,
     }
 }
@@ -71,7 +80,7 @@ fn add_source(loader: &mut Loader<'_>, at: &At, entry: &file::TokenSource, sourc
 }
 
 fn check_ignoring(loader: &mut Loader<'_>, at: &At, auth: &file::Auth) {
-    if auth.token_sources.is_empty() {
+    if auth.token_sources.is_empty() && auth.api_keys_file.is_none() {
         let cause = "with `ignore_authorization` and no `token_sources`, no token could be found";
         loader.fault(at, cause, "list where the token comes in `token_sources`");
     }

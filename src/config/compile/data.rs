@@ -1,21 +1,21 @@
-//! The YAML files that the config names: owners, revocations and HMAC credentials.
+//! The YAML files that the config names: owners, API keys and HMAC credentials.
 
 use std::sync::Arc;
 
 use serde::Deserialize;
 use serde::de::DeserializeSeed;
 
-use super::loader::{Loader, ORDINARY_FILE, TABLE_FILE};
-use crate::auth::{Application, HmacCredential, HmacKeys, OwnerTable, Owners, Revoked};
+use super::loader::{Loader, TABLE_FILE};
+use crate::auth::{ApiKeys, Application, HmacCredential, HmacKeys, OwnerTable, Owners};
 use crate::config::Fault;
+use crate::config::read::api_keys;
 use crate::config::read::outline::Outline;
 use crate::config::read::place::At;
-use crate::config::read::source::{Ending, SeenFile};
-use crate::config::read::value::{EachEntry, List, Map, Moment, Text};
+use crate::config::read::source::SeenFile;
+use crate::config::read::value::{EachEntry, List, Map, Text};
 use crate::config::read::yaml::{self, Scale};
 use crate::jose::decode_any_base64;
 use crate::route::HostPattern;
-use crate::text::quote;
 
 pub(super) fn owners(
     loader: &mut Loader<'_>,
@@ -83,62 +83,25 @@ impl<'de> DeserializeSeed<'de> for OwnersFile {
     }
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct RevokedFile {
-    #[serde(default)]
-    tokens: List,
-    #[serde(default)]
-    subjects: Map<Moment>,
-}
-
-pub(super) fn revocations(loader: &mut Loader<'_>, name: Option<&str>) -> Option<(Arc<Revoked>, Option<Ending>)> {
-    let Some(name) = name else {
-        return Some((Arc::default(), None));
+/// Routes that name one file share its table, and a reload keeps it while the file is unchanged.
+pub(super) fn api_keys(loader: &mut Loader<'_>, at: &At, name: &str) -> Option<Arc<ApiKeys>> {
+    let path = at.resolve(name);
+    if let Some((_, keys)) = loader.api_keys.iter().find(|(seen, _)| seen.path == path) {
+        return keys.clone();
+    }
+    let (seen, keys) = match loader.registry.api_keys(&path) {
+        Some(unchanged) => {
+            loader.files.push(unchanged.0.clone());
+            unchanged.clone()
+        }
+        None => {
+            let document = loader.read(at, name, TABLE_FILE);
+            let keys = document.and_then(|own| loader.accept(api_keys::parse(&own.path, &own.text)));
+            (loader.files.last()?.clone(), keys.map(Arc::new))
+        }
     };
-    let document = loader.read(&loader.top.join("revoked_file"), name, TABLE_FILE)?;
-    let earlier = loader
-        .registry
-        .sources()
-        .filter(|own| own.revoked_file.as_deref() == Some(name));
-    let ending = loader.accept(document.check_whole(earlier.and_then(|own| own.revoked_ending.as_ref())))?;
-    let file: RevokedFile = loader.accept(yaml::parse(&document.path, &document.text, Scale::Table))?;
-    if let Some(ids) = file.tokens.0.iter().find(|id| id.contains([',', ' '])) {
-        let line = (1..)
-            .zip(document.text.lines())
-            .find(|(_, line)| ids.split([',', ' ']).next().is_some_and(|first| line.contains(first)));
-        let cause = format!("{} is not one token id, so it would revoke nothing", quote(ids));
-        return loader.accept(Err(Fault::new(
-            &document.path,
-            line.map(|(number, _)| number),
-            cause,
-            "write a list: tokens: [a, b]",
-        )));
-    }
-    let mut ids = file
-        .tokens
-        .0
-        .iter()
-        .map(|id| &id.0)
-        .chain(file.subjects.0.iter().map(|(id, _)| id));
-    let is_no_id = |id: &&String| id.contains('*') || (id.starts_with("eyJ") && id.matches('.').count() >= 2);
-    if let Some(id) = ids.find(is_no_id) {
-        let cause = format!(
-            "{} is a pattern or a whole token, and revokes only an id that is just that text",
-            quote(id)
-        );
-        loader.warnings.push(document.fault(
-            cause,
-            "list each jti or uti in `tokens`, and each subject in `subjects`",
-        ));
-    }
-    let mut list = Revoked::default();
-    file.tokens.0.iter().for_each(|id| list.add_token(id));
-    file.subjects
-        .0
-        .iter()
-        .for_each(|(id, before)| list.add_subject(id, before.0));
-    Some((Arc::new(list), Some(ending)))
+    loader.api_keys.push((seen, keys.clone()));
+    keys
 }
 
 #[derive(Deserialize)]
@@ -153,7 +116,7 @@ struct HmacEntry {
 
 pub(super) fn hmac_keys(loader: &mut Loader<'_>, at: &At, name: &str) -> Option<HmacKeys> {
     const ADVISED_SECRET: usize = 32;
-    let document = loader.read(at, name, ORDINARY_FILE)?;
+    let document = loader.read_private(at, name)?;
     // The parser's own messages quote what they stumble on, which here could be a secret.
     let discreet = |fault: Fault| {
         let remedy =
@@ -192,7 +155,7 @@ pub(super) fn hmac_keys(loader: &mut Loader<'_>, at: &At, name: &str) -> Option<
             ));
         }
         let tenant = entry.tenant.as_ref().map(|tenant| tenant.as_str());
-        let credential = Application::new(&id, tenant, &entry.roles.into_strings())
+        let credential = Application::new(&id, tenant, &entry.roles.into_strings(), &[])
             .map(|application| HmacCredential::new(&secret, entry.host.trim_end_matches('.'), application))?;
         Some((id, credential))
     };

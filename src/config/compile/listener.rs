@@ -13,7 +13,7 @@ use crate::snapshot::{Limits, Listener};
 
 const ADDRESS: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 8443));
 /// The admin port is on loopback, since nothing there asks for a token.
-const ADMIN_ADDRESS: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 9464));
+pub(crate) const ADMIN_ADDRESS: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 9464));
 /// A drain gives load balancers this long to notice that the gateway is no longer ready.
 const DRAIN_MIN: Duration = Duration::from_secs(5);
 /// A drain ends within Kubernetes' default grace period of 30 s.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use indexmap::IndexMap;
 
 use super::foreign_syntax::{self, Doubt};
-use super::registry::{Loaded, Registry};
+use super::registry::{KeysFile, Loaded, Registry};
 use crate::config::read::fault::Fault;
 use crate::config::read::outline::Outline;
 use crate::config::read::place::At;
@@ -18,7 +18,7 @@ use crate::issuer::KeyStore;
 use crate::outbound::Reach;
 use crate::redact::looks_like_a_secret;
 use crate::snapshot::ByName;
-use crate::text::{decode_text, sha256, suggest};
+use crate::text::{decode_text, sha256, short_digest, suggest};
 
 /// An ordinary file has room for several thousand routes, or a set of a thousand keys with their certificates.
 pub(super) const ORDINARY_FILE: u64 = 4 << 20;
@@ -32,6 +32,7 @@ pub(super) struct Loader<'a> {
     pub(super) faults: Vec<Fault>,
     pub(super) warnings: Vec<Fault>,
     pub(super) files: Vec<SeenFile>,
+    pub(super) api_keys: Vec<KeysFile>,
     /// It is set while a tenant's entry is compiled.
     pub(super) customer: Option<Customer>,
     captured: &'a Captured,
@@ -75,6 +76,7 @@ impl<'a> Loader<'a> {
             faults: Vec::new(),
             warnings: Vec::new(),
             files: Vec::new(),
+            api_keys: Vec::new(),
             customer: None,
             captured,
             part: Part::Config,
@@ -86,6 +88,16 @@ impl<'a> Loader<'a> {
         let compiled = compile(self);
         self.part = Part::Config;
         compiled
+    }
+
+    /// The digest of the config and the files that it names, apart from secrets and what reloads by itself.
+    pub(super) fn digest(&self) -> String {
+        let counted = self
+            .files
+            .iter()
+            .filter(|own| own.part == Part::Config && !own.is_private);
+        let digests: Vec<_> = counted.filter_map(|own| own.digest).collect();
+        short_digest(&sha256(digests.as_flattened()))
     }
 
     pub(super) fn fault(&mut self, at: &At, cause: impl Into<String>, remedy: impl Into<String>) {

@@ -18,6 +18,7 @@ mod overlaps;
 mod pem_files;
 mod rate_limits;
 mod registry;
+mod revocations;
 mod routes;
 mod safety;
 mod signing;
@@ -30,6 +31,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub(crate) use foreign_syntax::is_plain_text;
+pub(crate) use listener::ADMIN_ADDRESS;
 pub(super) use loader::TABLE_FILE;
 pub(crate) use registry::Loaded;
 pub(super) use tenants::Folder;
@@ -37,7 +39,7 @@ pub(super) use tenants::Folder;
 use self::loader::{Loader, ORDINARY_FILE};
 use self::registry::Sources;
 use super::read::place::At;
-use crate::auth::{Revoked, Trust};
+use crate::auth::Trust;
 use crate::config::read::fault::Fault;
 use crate::config::read::outline::Outline;
 use crate::config::read::rule_text::find_damaged_rules;
@@ -45,7 +47,9 @@ use crate::config::read::source::{Captured, Ending, Part, SeenFile};
 use crate::config::read::yaml::{self, Scale};
 use crate::config::read::{file, schema_as_json};
 use crate::issuer::Issuers;
+use crate::revocation::Revoked;
 use crate::snapshot::{Certificate, CompiledConfig, Snapshot};
+use crate::telemetry::log::{AccessLog, WhenFull};
 
 pub(crate) struct Attempt {
     pub(crate) outcome: Result<Loaded, Vec<Fault>>,
@@ -99,7 +103,7 @@ fn certificate(loader: &mut Loader<'_>, tls: Option<&file::Tls>) -> Option<Certi
 }
 
 fn revocations(loader: &mut Loader<'_>, name: Option<&str>) -> Option<(Arc<Revoked>, Option<Ending>)> {
-    loader.in_part(Part::Revocations, |loader| data::revocations(loader, name))
+    loader.in_part(Part::Revocations, |loader| revocations::compile(loader, name))
 }
 
 fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
@@ -164,10 +168,16 @@ fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
 
     let (revoked, revoked_ending) = revocations?;
 
+    if file.log.when_full == WhenFull::Refuse && file.log.access != AccessLog::All {
+        let cause = "`when_full: refuse` does nothing, since admitted requests are not logged";
+        loader.warn(&loader.top.join("log").join("when_full"), cause, "add access: all");
+    }
     let config = CompiledConfig {
+        digest: loader.digest(),
         listener,
         access_log: file.log.access,
         log_format: file.log.format,
+        when_log_is_full: file.log.when_full,
         limits,
         trust: Trust {
             issuers: Issuers::new(issuers.into_map().into_values().collect()),
@@ -175,6 +185,7 @@ fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
             owners: Arc::new(owners),
             token_limit: limits.token,
             most_proofs: limits.proofs,
+            logged_claims: file.log.claims.into_strings(),
         },
         cache: loader.registry.token_cache(limits.token_cache),
         upstreams: upstreams.into_map(),
@@ -201,6 +212,7 @@ fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
             revoked_file,
             revoked_ending,
             owners_file,
+            api_keys: std::mem::take(&mut loader.api_keys),
             tenants,
             served: Arc::default(),
         },

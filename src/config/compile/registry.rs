@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use url::Url;
 
 use super::tenants::{Folder, Served, link};
-use crate::auth::{OwnerTable, Signer, TokenCache};
+use crate::auth::{ApiKeys, OwnerTable, Signer, TokenCache};
 use crate::config::read::fault::Fault;
 use crate::config::read::file;
 use crate::config::read::source::{Ending, Part, SeenFile, Stamp};
@@ -123,9 +123,13 @@ pub(super) struct Sources {
     pub(super) revoked_file: Option<String>,
     pub(super) revoked_ending: Option<Ending>,
     pub(super) owners_file: Option<SeenFile>,
+    pub(super) api_keys: Vec<KeysFile>,
     pub(super) tenants: Option<Arc<Folder>>,
     pub(super) served: Arc<Served>,
 }
+
+/// A file of API keys, with its table unless it is faulty.
+pub(super) type KeysFile = (SeenFile, Option<Arc<ApiKeys>>);
 
 /// The last load, which is absent for a first one. A new object starts no task until its snapshot is served.
 #[derive(Clone, Copy)]
@@ -211,6 +215,12 @@ impl<'a> Registry<'a> {
             || TokenCache::new(bytes as u64).into(),
             |config| Arc::clone(&config.cache),
         )
+    }
+
+    /// A file of API keys that has not changed since it was read.
+    pub(super) fn api_keys(self, path: &Path) -> Option<&'a KeysFile> {
+        let mut files = self.sources()?.api_keys.iter();
+        files.find(|(seen, _)| seen.path == path && seen.stamp.is_some() && !seen.needs_reading())
     }
 
     /// The table of an owners file that has not changed since it was read.

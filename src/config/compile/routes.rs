@@ -8,7 +8,7 @@ use super::credentials::free_header;
 use super::loader::Loader;
 use super::{dialect, foreign_syntax, metadata, overlaps, rate_limits, safety, signing};
 use crate::auth::rules::RuleInput;
-use crate::auth::{Access, ClaimHeaders, Mode, Policy};
+use crate::auth::{API_KEY, Access, ClaimHeaders, Mode, Policy};
 use crate::config::read::file;
 use crate::config::read::place::At;
 use crate::federate::{Federation, MOST_PROVIDERS, Order, Provider};
@@ -107,6 +107,9 @@ fn reserve_headers(route: &Route, reserved: &mut Reserved) {
         .for_each(|name| reserved.add_cookie(name));
     if route.forwarding.sources.takes_dpop {
         reserved.add_checked("dpop");
+    }
+    if route.forwarding.sources.takes_api_keys {
+        reserved.add_checked(API_KEY.as_str());
     }
     for header in &route.forwarding.sources.headers {
         reserved.add_checked(header.as_str());

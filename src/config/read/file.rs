@@ -8,7 +8,7 @@ use crate::auth::{BindingMode, Mode};
 use crate::dialect::Dialect;
 use crate::jose::Algorithm;
 use crate::respond::Style;
-use crate::telemetry::log::{AccessLog, Format};
+use crate::telemetry::log::{AccessLog, Format, WhenFull};
 
 macro_rules! sections {
     ($($section:item)*) => {
@@ -139,6 +139,12 @@ sections! {
         pub(crate) access: AccessLog,
         /// Default: text on a terminal, else json.
         pub(crate) format: Option<Format>,
+        /// Further claims of a verified token to write in its request's line.
+        #[serde(default)]
+        pub(crate) claims: List,
+        /// What becomes of a request whose line the log has no room for. Default drop, which loses the line.
+        #[serde(default)]
+        pub(crate) when_full: WhenFull,
     }
 
     #[derive(Default)]
@@ -411,6 +417,8 @@ sections! {
         pub(crate) ignore_authorization: bool,
         /// Turns on the HMAC-SHA256 scheme with this file's credentials.
         pub(crate) hmac_keys_file: Option<Text>,
+        /// Takes this file's API keys. The route also takes tokens if it names an audience or an issuer.
+        pub(crate) api_keys_file: Option<Text>,
         #[serde(default)]
         pub(crate) auxiliary: Auxiliary,
         pub(crate) linked: Option<Linked>,

@@ -1,5 +1,6 @@
 //! Reads config files into typed values, and reports faults with their line numbers.
 
+pub(super) mod api_keys;
 pub(super) mod fault;
 pub(super) mod file;
 pub(super) mod outline;

@@ -16,8 +16,9 @@ pub(crate) struct Entry {
     #[serde(default)]
     pub(crate) rate_limits: Map<BucketSize>,
     pub(crate) addresses: Option<List<Network>>,
-    #[serde(default)]
-    pub(crate) suspended: bool,
+    /// Only its type is checked here, since it is read even from a faulty entry.
+    #[serde(default, rename = "suspended")]
+    pub(crate) _suspended: bool,
     pub(crate) attributes: Option<serde_json::Map<String, Value>>,
 }
 

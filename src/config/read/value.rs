@@ -332,3 +332,9 @@ pub(crate) fn forbid_null(schema: &mut Schema) {
         schema.remove("default");
     }
 }
+
+/// Reads a key that may be left out, but not left empty.
+pub(crate) fn present<'de, D: Deserializer<'de>, T: Deserialize<'de>>(deserializer: D) -> Result<Option<T>, D::Error> {
+    let value = Option::deserialize(deserializer)?;
+    value.map(Some).ok_or_else(|| D::Error::custom("this key has no value"))
+}

@@ -47,7 +47,7 @@ known! {
     Iss "iss" Sub "sub" Aud "aud" Jti "jti" Uti "uti" Tid "tid" Oid "oid" Idp "idp" Idtyp "idtyp"
     Appid "appid" Azp "azp" ClientId "client_id" Scp "scp" Scope "scope" Roles "roles"
     Puid "puid" Altsecid "altsecid" HomeOid "home_oid"
-    Cid "cid" Nonce "nonce" AuthTime "auth_time" Amr "amr" Tfp "tfp"
+    Cid "cid" Nonce "nonce" AuthTime "auth_time" Amr "amr" Tfp "tfp" Sid "sid"
 }
 
 #[derive(Clone, Copy, Debug)]

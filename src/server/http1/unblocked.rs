@@ -23,9 +23,9 @@ impl Body for WhileUnblocked {
     type Error = BodyError;
 
     fn poll_frame(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Polled {
-        if self.body.body.exchange().poll_evicted(context).is_ready() {
-            BodyError::Evicted.count();
-            return Poll::Ready(Some(Err(BodyError::Evicted)));
+        if let Poll::Ready(error) = self.body.body.exchange().poll_evicted(context).map(BodyError::Evicted) {
+            error.count();
+            return Poll::Ready(Some(Err(error)));
         }
         if self.client.is_write_blocked() {
             // The socket wakes this task once it has been flushed.

@@ -100,6 +100,6 @@ async fn send(
     match exchange.unless_evicted(pin!(deliver)).await {
         Ok(Ok(())) => {}
         Ok(Err(unsent)) => unsent.count(),
-        Err(_) => BodyError::Evicted.count(),
+        Err(refusal) => BodyError::Evicted(refusal).count(),
     }
 }

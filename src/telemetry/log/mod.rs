@@ -11,7 +11,7 @@ use serde::Deserialize;
 use tracing::field::{Field, Visit};
 use tracing::{Event, Level, Metadata, span};
 
-pub(crate) use self::queue::{charge_to, flush};
+pub(crate) use self::queue::{charge_to, flush, has_room_for};
 use crate::redact::escape_controls;
 
 /// The log thread's name. `tenantgate drain` finds a gateway of any version by it, so it must not change.
@@ -33,6 +33,19 @@ pub(crate) enum AccessLog {
     #[default]
     Denied,
     None,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum WhenFull {
+    #[default]
+    Drop,
+    Refuse,
+}
+
+/// A field that is a list or an object. The logger takes all bytes for JSON, and writes them as they are.
+pub(crate) fn json(value: &impl serde::Serialize) -> Vec<u8> {
+    serde_json::to_vec(value).unwrap_or_else(|_| "null".into())
 }
 
 /// Starts the log thread and installs the logger. Lines less severe than `level` are left out.
@@ -130,6 +143,10 @@ impl Visit for Line {
 
     fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
         self.record_str(field, &format!("{value:?}"));
+    }
+
+    fn record_bytes(&mut self, field: &Field, json: &[u8]) {
+        self.bare(field, String::from_utf8_lossy(json));
     }
 
     fn record_u64(&mut self, field: &Field, value: u64) {

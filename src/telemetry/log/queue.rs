@@ -22,6 +22,8 @@ static QUEUE: Mutex<Queue> = Mutex::new(Queue {
     first: Vec::new(),
     size_of_first: 0,
     later: Ledger::new(),
+    kept: Ledger::new(),
+    is_failing: false,
     pushed: 0,
     handled: 0,
 });
@@ -29,7 +31,7 @@ static HAS_LINES: Condvar = Condvar::new();
 static HAS_WRITTEN: Condvar = Condvar::new();
 
 thread_local! {
-    static CALLER: Cell<Caller> = const { Cell::new(Caller::GATEWAY) };
+    static CALLER: Cell<(Caller, bool)> = const { Cell::new((Caller::GATEWAY, false)) };
 }
 
 struct Queue {
@@ -37,6 +39,10 @@ struct Queue {
     size_of_first: usize,
     /// The lines that came after `first` was full. Their tickets give their order.
     later: Ledger<String>,
+    /// Like `later`, for lines that are never dropped. Their requests were admitted only while there was room.
+    kept: Ledger<String>,
+    /// The last write lost lines, as on a full disk.
+    is_failing: bool,
     pushed: u64,
     /// How many of the pushed lines have been written or dropped.
     handled: u64,
@@ -45,15 +51,28 @@ struct Queue {
 /// While it lives, this thread's lines come from one caller's share of the queue.
 pub(crate) struct Charged(());
 
-pub(crate) fn charge_to(caller: Caller) -> Charged {
-    CALLER.set(caller);
+pub(crate) fn charge_to(caller: Caller, must_be_kept: bool) -> Charged {
+    CALLER.set((caller, must_be_kept));
     Charged(())
 }
 
 impl Drop for Charged {
     fn drop(&mut self) {
-        CALLER.set(Caller::GATEWAY);
+        CALLER.set((Caller::GATEWAY, false));
     }
+}
+
+/// Whether a line that must be kept may still be promised. The tenant with the most lines waiting is told no first.
+pub(crate) fn has_room_for(caller: Caller) -> bool {
+    let queue = QUEUE.lock();
+    let is_greediest = || {
+        queue
+            .kept
+            .greediest(caller)
+            .is_some_and(|(own, _)| own.party() == caller.party())
+    };
+    let held = queue.kept.held();
+    !queue.is_failing && (held < MEMORY / 2 || (held < MEMORY && !is_greediest()))
 }
 
 pub(super) fn push(line: String) {
@@ -64,7 +83,10 @@ pub(super) fn push(line: String) {
         queue.size_of_first += line.capacity();
         return queue.first.push(line);
     }
-    let (caller, ticket) = (CALLER.get(), queue.pushed);
+    let ((caller, must_be_kept), ticket) = (CALLER.get(), queue.pushed);
+    if must_be_kept {
+        return queue.kept.insert(caller, ticket, line.capacity(), line);
+    }
     queue.later.insert(caller, ticket, line.capacity(), line);
     while queue.later.held() > MEMORY - UNLISTED
         && let Some((caller, ticket)) = queue.later.greediest(caller)
@@ -84,17 +106,19 @@ pub(crate) fn flush() {
 pub(super) fn write_for_ever() {
     let mut output = Output::default();
     loop {
-        let (mut lines, mut later) = (Vec::new(), Ledger::new());
+        let (mut lines, mut later, mut kept) = (Vec::new(), Ledger::new(), Ledger::new());
         let pushed = {
             let mut queue = QUEUE.lock();
             HAS_LINES.wait_while(&mut queue, |queue| queue.handled == queue.pushed);
             std::mem::swap(&mut lines, &mut queue.first);
             std::mem::swap(&mut later, &mut queue.later);
+            std::mem::swap(&mut kept, &mut queue.kept);
             queue.size_of_first = 0;
             queue.pushed
         };
         let mut by_ticket = Vec::new();
         later.drain(|ticket, line| by_ticket.push((ticket, line)));
+        kept.drain(|ticket, line| by_ticket.push((ticket, line)));
         by_ticket.sort_unstable_by_key(|(ticket, _)| *ticket);
         for line in lines.into_iter().chain(by_ticket.into_iter().map(|(_, line)| line)) {
             output.add(&line);
@@ -137,6 +161,7 @@ impl Output {
         metrics()
             .dropped_logs
             .inc_by(memchr::memchr_iter(b'\n', rest).count() as u64);
+        QUEUE.lock().is_failing = !rest.is_empty();
         self.bytes.clear();
     }
 }

@@ -14,7 +14,7 @@ use crate::config::read::place::At;
 use crate::config::read::source::SeenFile;
 use crate::config::read::value::Text;
 use crate::config::read::{file, tenant};
-use crate::issuer::{Issuer, TENANT_ID};
+use crate::issuer::{Issuer, TENANT_ID, gives_any_audience};
 use crate::jose::Claims;
 use crate::route::HostPattern;
 use crate::tenant::Tenant;
@@ -304,6 +304,14 @@ fn own_issuer(
     }
     if loader.faults.len() > faults_before {
         return None;
+    }
+    if entry.iss.0.iter().any(|iss| gives_any_audience(iss)) {
+        let cause = "anyone can get a token of this issuer for any audience, and would count as this tenant";
+        loader.warn(
+            &at.join("iss"),
+            cause,
+            "make it an entry of `issuers`, on a route whose `claims` name the customer",
+        );
     }
     let signing = entry
         .secret_file
