@@ -5,6 +5,8 @@
 // The path holds whether this file is a module or, for fuzzing, a crate.
 #[path = "provider_checks.rs"]
 mod provider_checks;
+#[path = "tenant_checks.rs"]
+mod tenant_checks;
 
 use std::sync::LazyLock;
 
@@ -18,6 +20,7 @@ use serde_json::Value;
 use tenantgate::harness::{self, Harness};
 
 pub use provider_checks::{claim_names, init_samples, key_urls};
+pub use tenant_checks::{api_keys, tenant_entries};
 
 const HEADER: &str = r#"{"alg":"HS256"}"#;
 const CLAIMS: &str = r#"{"iss":"i/a","sub":"s","aud":"api","tid":"a","exp":9999999999,"idtyp":"app","azp":"c"}"#;
@@ -45,6 +48,7 @@ struct Fixture {
     harness: Harness,
     runtime: tokio::runtime::Runtime,
     secret: hmac::Key,
+    secret_text: String,
     wrapped_key: String,
     date: String,
 }
@@ -77,6 +81,7 @@ static FIXTURE: LazyLock<Fixture> = LazyLock::new(|| {
         harness: Harness::load(&folder.path().join("config.yaml")).unwrap(),
         runtime: tokio::runtime::Builder::new_current_thread().build().unwrap(),
         secret: hmac::Key::new(hmac::HMAC_SHA256, &secret),
+        secret_text: STANDARD.encode(secret),
         wrapped_key: encode(wrapped),
         date: jiff::Timestamp::now().strftime("%a, %d %b %Y %H:%M:%S GMT").to_string(),
     }

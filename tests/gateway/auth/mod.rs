@@ -1,6 +1,7 @@
 //! Who is admitted: credentials, tokens and a route's rules.
 
 mod anywhere;
+mod api_keys;
 mod assertion;
 mod certificates;
 mod challenges;

@@ -31,3 +31,39 @@ pub(crate) async fn with_descriptors(limit: usize) -> Gateway {
     limited.args(["-c", &script, BINARY]).arg(site.path("config.yaml"));
     site.launch(limited).await
 }
+
+pub(crate) const CUSTOMERS: &str = "tenants: {dir: tenants}
+revoked_file: revoked.yaml
+routes:
+- {path: '/t/{tenant}', upstream: api, auth: {tenant_issuers: true, issuers: test, audiences: $AUDIENCE, tenants: '{tenant}'}}
+";
+
+/// The entry of a customer whose own issuer signs with `OTHER_KEY`.
+pub(crate) fn customer(id: &str, more: &str) -> String {
+    format!("{id}: {{issuer: {{iss: 'https://{id}.example', keys_file: keys.json}}, {more}}}\n")
+}
+
+pub(crate) fn customer_token(id: &str, changes: Value) -> String {
+    let own = json!({"iss": format!("https://{id}.example"), "sub": "1001", "oid": null, "tid": null});
+    OTHER_KEY.sign(&claims(id, changed(own, changes)))
+}
+
+/// The files of the customers `acme` and `globex`.
+pub(crate) async fn site_with_customers() -> Site {
+    let site = Site::new().await;
+    site.write("tenants/keys.json", key_set(&[OTHER_KEY.jwk()]));
+    site.write("tenants/acme.yaml", customer("acme", ""));
+    site.write("tenants/globex.yaml", customer("globex", ""));
+    site.write("revoked.yaml", "callers: []\n");
+    site
+}
+
+impl Gateway {
+    pub(crate) fn as_customer(&self, id: &str) -> Call<'_> {
+        self.get(&format!("/t/{id}")).token(&customer_token(id, json!({})))
+    }
+
+    pub(crate) async fn admin_json(&self, path: &str) -> Value {
+        plain(self.admin_port, "GET", path, "").await.json()
+    }
+}

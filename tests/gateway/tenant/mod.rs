@@ -1,0 +1,5 @@
+//! The tenants' folder.
+
+mod entries;
+mod faults;
+mod status;
