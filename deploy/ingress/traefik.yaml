@@ -23,6 +23,8 @@ http:
           # Leave these two out for a backend that needs the tokens, and in report mode.
           Authorization: ""
           X-Ms-Authorization-Auxiliary: ""
+          # Leave this out for a backend that checks API keys itself.
+          X-Api-Key: ""
 
           Forwarded: ""
 

@@ -140,6 +140,14 @@ def test_an_ingress_manifest_calls_the_service_that_its_helm_options_make(name, 
         assert "passed for resource" in run("kubernetes-validate", "--strict", tmp_path / "ingress.yaml")
 
 
+def test_ingress_nginx_removes_the_same_credentials_as_nginx():
+    ingress = yaml.safe_load((DEPLOY / "ingress/kubernetes/ingress-nginx.yaml").read_text())
+    snippet = ingress["metadata"]["annotations"]["nginx.ingress.kubernetes.io/configuration-snippet"]
+    for name in ("Authorization", "X-Ms-Authorization-Auxiliary", "X-Api-Key"):
+        line = f'proxy_set_header {name} "";'
+        assert line in snippet.splitlines() and line in (DEPLOY / "ingress/nginx.conf").read_text()
+
+
 def test_hadolint():
     assert run("hadolint", DEPLOY / "Dockerfile") == ""
 

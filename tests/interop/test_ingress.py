@@ -17,13 +17,16 @@ from conftest import Site
 from test_azure import MACHINE, Credential
 
 from lab.ingress import FILES
-from lab.pki import AUDIENCE, CLIENT, ISS, TENANTS
+from lab.pki import AUDIENCE, CLIENT, ISS, TENANTS, Signer, key_set
 from lab.process import BINARY, ROOT
 
 A, B, C, D = TENANTS
 AUXILIARY = "x-ms-authorization-auxiliary"
 DOORS = [None, *FILES]
+ACME = "https://login.acme.example"
+CUSTOMERS = {"tenant_issuers": True, "api_keys_file": "api-keys.yaml", "audiences": AUDIENCE, "tenants": "{tenant}"}
 ROUTES = [
+    {"name": "customers", "path": "/t/{tenant}", "auth": CUSTOMERS},
     {"name": "public", "path": "/public", "public": True},
     {"name": "store", "hosts": "store.test", "auth": {"audiences": "https://{host}", "tenants": A}},
     {"name": "arm", "path": "/subscriptions/{id}", "errors": "arm", "auth": {"audiences": AUDIENCE, "owner": "{id}"}},
@@ -32,9 +35,23 @@ ROUTES = [
 ]
 
 
-def start(site, door):
+def add_customers(site):
+    """The signer of acme's own issuer, and an API key of acme's."""
+    signer, folder = Signer(), site.folder / "tenants"
+    folder.mkdir()
+    (folder / "acme.json").write_text(key_set(signer.jwk()))
+    entries = {"acme": {"issuer": {"iss": ACME, "keys_file": "acme.json"}}, "globex": {}}
+    (folder / "all.yaml").write_text(yaml.safe_dump(entries))
+    site.config["tenants"] = {"dir": "tenants"}
+    options = ["--file", site.folder / "api-keys.yaml", "--tenant", "acme", "--scopes", "orders.read"]
+    key = subprocess.check_output([BINARY, "key", "new", "partner", *options], text=True).strip()
+    return SimpleNamespace(signer=signer, key=key)
+
+
+def start(site, door, edit=("", "")):
+    acme = add_customers(site)
     site.config |= {"owners": {"s1": A}, "routes": [route | {"upstream": "api"} for route in ROUTES]}
-    port, trust = site.start_behind(door), ssl.create_default_context(cafile=site.ca)
+    port, trust = site.start_behind(door, edit), ssl.create_default_context(cafile=site.ca)
 
     def call(target, token=None, *headers, method="GET", host=f"localhost:{port}"):
         site.backend.seen.clear()
@@ -48,7 +65,7 @@ def start(site, door):
             outcome = (reply.status, reply.headers["x-tenantgate-error"], seen and identity(seen))
             return SimpleNamespace(outcome=outcome, headers=reply.headers, body=reply.read(), seen=seen)
 
-    return SimpleNamespace(door=door, site=site, port=port, call=call, token=site.signer.token)
+    return SimpleNamespace(door=door, site=site, port=port, call=call, token=site.signer.token, acme=acme)
 
 
 @pytest.fixture(scope="module", params=DOORS, ids=lambda door: door or "proxy")
@@ -80,6 +97,41 @@ def test_four_tokens_of_12_kb_give_one_identity_and_are_removed(edge):
         None,
         None,
     )
+
+
+@pytest.mark.parametrize("header, form", [("x-api-key", "{}"), ("X-API-KEY", "{}"), ("authorization", "Bearer {}")])
+def test_an_api_key_gives_an_identity_and_is_removed(edge, header, form):
+    key = (header, form.format(edge.acme.key))
+    reply = edge.call("/t/acme", None, key, ("x-tenantgate-issuer", "forged"), ("x-tenantgate-client", "forged"))
+    assert reply.outcome == (200, None, [("scopes", "orders.read"), ("subject", "key:partner"), ("tenant", "acme")])
+    assert edge.acme.key not in str(reply.seen.headers) and reply.seen.headers[header] is None
+    assert edge.call("/t/globex", None, key).outcome == (401, "tenant_not_allowed", None)
+
+
+def test_an_unknown_api_key_is_refused(edge):
+    assert edge.call("/t/acme", None, ("x-api-key", "unknown")).outcome == (401, "api_key_invalid", None)
+
+
+def test_on_a_route_that_takes_no_keys_only_a_proxys_file_removes_one(edge):
+    for reply in (edge.call(path, edge.token(), ("x-api-key", "the backend's")) for path in ("/public", "/")):
+        assert (reply.seen.headers["x-api-key"] is None) == (edge.door in ("nginx", "traefik", "caddy"))
+
+
+@pytest.mark.parametrize(
+    "door, line",
+    [("nginx", 'proxy_set_header X-Api-Key "";'), ("traefik", 'X-Api-Key: ""'), ("caddy", "header_up -X-Api-Key")],
+)
+def test_without_that_line_a_backend_gets_its_own_keys(site, door, line):
+    edge = start(site, door, (line, ""))
+    assert edge.call("/public", None, ("x-api-key", "the backend's")).seen.headers["x-api-key"] == "the backend's"
+
+
+def test_a_tenants_own_issuer_signs_for_that_tenant_alone(edge):
+    token = edge.acme.signer.token("globex", iss=ACME, sub="alice")
+    reply = edge.call("/t/acme", token, ("x-tenantgate-tenant", "globex"))
+    assert reply.outcome == (200, None, user(issuer=ACME, tenant="acme"))
+    assert token not in str(reply.seen.headers)
+    assert edge.call("/t/globex", token).outcome == (401, "tenant_not_allowed", None)
 
 
 def test_an_expired_auxiliary_token_is_named_by_client_and_tenant(edge):

@@ -18,6 +18,8 @@ metadata:
     nginx.ingress.kubernetes.io/configuration-snippet: |
       proxy_set_header Authorization "";
       proxy_set_header X-Ms-Authorization-Auxiliary "";
+      # Leave this out for a backend that checks API keys itself.
+      proxy_set_header X-Api-Key "";
 spec:
   ingressClassName: nginx
   tls:
