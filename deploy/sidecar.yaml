@@ -34,6 +34,7 @@ data:
         iss:
           - https://login.microsoftonline.com/aaaaaaaa-aaaa-4aaa-8aaa-aaaaaaaaaaaa/v2.0
           - https://sts.windows.net/aaaaaaaa-aaaa-4aaa-8aaa-aaaaaaaaaaaa/
+    tenants: {dir: ../tenants}   # The ConfigMap orders-tenants, if there is one. docs/tenants.md has its entries.
     upstreams:
       app: {url: "http://127.0.0.1:8080"}
     routes:
@@ -97,6 +98,7 @@ spec:
           volumeMounts:   # Whole folders: a file mounted by subPath is never updated.
             - {name: config, mountPath: /etc/tenantgate/config, readOnly: true}
             - {name: tls, mountPath: /etc/tenantgate/tls, readOnly: true}
+            - {name: tenants, mountPath: /etc/tenantgate/tenants, readOnly: true}
       containers:
         - name: app
           image: orders:1.0.0
@@ -117,6 +119,8 @@ spec:
           configMap: {name: orders-gateway}
         - name: tls
           secret: {secretName: orders-tls, defaultMode: 0440}
+        - name: tenants
+          configMap: {name: orders-tenants, optional: true}
 ---
 apiVersion: v1
 kind: Service

@@ -14,7 +14,7 @@ from lab.process import BINARY, ROOT
 EXAMPLE = DEPLOY / "helm/example-values.yaml"
 SCHEMA = jsonschema.Draft7Validator(json.loads((ROOT / "config/tenantgate.schema.json").read_text()))
 OTHER_CHOICES = "autoscaling.enabled=false,drain.maxSeconds=90,secretName=keys,networkPolicy.egress[0].ports[0].port=53"
-OTHER_CHOICES += ",extraVolumes[0].name=large,extraVolumeMounts[0].name=large,extraVolumeMounts[0].mountPath=/large"
+OTHER_CHOICES += ",extraVolumes[1].name=large,extraVolumeMounts[1].name=large,extraVolumeMounts[1].mountPath=/large"
 VALUES = {"defaults": [], "example": ["-f", EXAMPLE], "other choices": ["-f", EXAMPLE, "--set", OTHER_CHOICES]}
 VALUES["decision service"] = ["-f", EXAMPLE, "--set", "decisionService=envoy-grpc,plaintext=true"]
 VALUES["store"] = ["-f", EXAMPLE, "--set", "store.url=redis://valkey:6379"]
@@ -84,6 +84,17 @@ def test_the_pod_is_restricted_and_its_mounted_config_passes_check(manifests, si
     config = yaml.safe_load(config_map["data"]["config.yaml"])
     SCHEMA.validate(config)
     assert pod["terminationGracePeriodSeconds"] > int(config["listen"]["drain"]["max"].removesuffix("s"))
+
+
+@pytest.mark.parametrize("name", ["example", "sidecar.yaml"])
+def test_no_pod_waits_for_its_tenants_and_no_rollout_replaces_them(name):
+    manifests = rendered(name)
+    pod = of_kind(manifests, "Deployment")[0]["spec"]["template"]["spec"]
+    (volume,) = (one for one in pod["volumes"] if one["name"] == "tenants")
+    sources = volume["projected"]["sources"] if "projected" in volume else [volume]
+    objects = [source.get("configMap") or source["secret"] for source in sources]
+    assert objects and all(one["optional"] for one in objects)
+    assert not {one["name"] for one in objects} & {one["metadata"]["name"] for one in manifests}
 
 
 def test_only_a_service_inside_the_cluster_gains_a_second_family_unasked():

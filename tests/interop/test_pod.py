@@ -1,4 +1,4 @@
-"""The sidecar's and the chart's pods as real processes: how they start, and how they end under load."""
+"""The sidecar's and the chart's pods as real processes: how they start, take their tenants, and end under load."""
 
 import json
 import os
@@ -11,11 +11,13 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+import requests
+import yaml
 
 from lab.container import AS_PID_1, Container
-from lab.manifests import chart, of_kind, sidecar
-from lab.pki import TENANTS
-from lab.pod import Pod
+from lab.manifests import DEPLOY, chart, of_kind, sidecar
+from lab.pki import AUDIENCE, TENANTS, key_set
+from lab.pod import Pod, project
 from lab.process import BINARY, ROOT, fetch, free_port, usual_config, wait_until
 
 # How long after a pod's deletion the Service still sends it new connections.
@@ -111,6 +113,84 @@ def test_a_pod_starts_and_drains_on_a_kernel_without_ipv6_or_pidfds(workload):
     assert [workload.status(pod, address) for address in ("127.0.0.1", "[::1]")] == ["200", "000"]
     assert pod.gateway.execute([*OLD_KERNEL, BINARY, "drain", "--pid", "1"]).returncode == 0
     wait_until(lambda: "SIGUSR1" in pod.gateway.log.read_text(), "the drain")
+
+
+class Customers:
+    """A pod of the sidecar or of the chart's example, with a route for tenants that have their own issuers."""
+
+    def __init__(self, name, site):
+        self.site = site
+        self.manifests = sidecar() if name == "sidecar" else chart("-f", DEPLOY / "helm/example-values.yaml")
+        files = of_kind(self.manifests, "ConfigMap")[0]["data"]
+        config = yaml.safe_load(files["config.yaml"])
+        auth = {"tenant_issuers": True, "audiences": AUDIENCE, "tenants": "{tenant}"}
+        config["routes"].insert(0, {"path": "/t/{tenant}", "upstream": next(iter(config["upstreams"])), "auth": auth})
+        files["config.yaml"] = yaml.safe_dump(config)
+
+    def entry(self, tenant, keys="{}.json", **more):
+        issuer = {"iss": f"https://{tenant}.example", "keys_file": keys.format(tenant)}
+        entry = yaml.safe_dump({tenant: {"issuer": issuer} | more})
+        return {f"{tenant}.yaml": entry, issuer["keys_file"]: key_set(self.site.signer.jwk())}
+
+    def start(self, files):
+        self.pod = Pod(self.manifests, self.site.folder, self.site.stack, tenants=files)
+
+    def outcome(self, tenant):
+        headers = {"authorization": f"Bearer {self.site.signer.token(iss=f'https://{tenant}.example')}"}
+        reply = requests.get(f"https://localhost:{self.pod.port}/t/{tenant}", headers=headers, verify=self.site.ca)
+        return reply.headers.get("x-tenantgate-error", reply.status_code)
+
+    def swap(self, files, **outcomes):
+        project(self.pod.folders["tenants"], files)
+        wait_until(lambda: {one: self.outcome(one) for one in outcomes} == outcomes, str(outcomes), 10)
+
+    def admin(self, path):
+        return fetch(f"http://127.0.0.1:{self.pod.admin_port}{path}")
+
+    def at_fault(self):
+        return [fault["tenant"] for fault in json.loads(self.admin("/status"))["faults"]]
+
+
+@pytest.fixture(params=["sidecar", "chart"])
+def customers(request, site):
+    return Customers(request.param, site)
+
+
+# A projected volume's items can lie in folders.
+@pytest.mark.parametrize("keys", ["{}.json", "keys/{}.json"], ids=["flat", "nested"])
+def test_a_pod_starts_with_no_tenants_and_swaps_add_suspend_and_remove_them(customers, keys):
+    acme, globex = customers.entry("acme", keys), customers.entry("globex", keys)
+    customers.start({})
+    unknown = customers.outcome("acme")
+    assert unknown != 200
+    customers.swap(acme, acme=200, globex=unknown)
+    customers.swap(customers.entry("acme", keys, suspended=True) | globex, acme="tenant_suspended", globex=200)
+    customers.swap(acme, acme=200, globex=unknown)
+    customers.swap({}, acme=unknown)
+    wait_until(lambda: customers.at_fault() == [], "no fault", 10)
+
+
+def test_swaps_for_other_tenants_refuse_no_request(customers):
+    acme = customers.entry("acme")
+    customers.start(acme)
+    with ThreadPoolExecutor() as threads:
+        others = [f"other{number}" for number in range(4)]
+        swaps = threads.submit(lambda: [customers.swap(acme | customers.entry(one), **{one: 200}) for one in others])
+        while not swaps.done():
+            assert customers.outcome("acme") == 200
+        swaps.result()
+
+
+@pytest.mark.parametrize("text", ["globex: {suspnded: true}\n", "globex: {\n"], ids=["entry", "file"])
+def test_a_faulty_tenant_stops_no_pod(customers, text):
+    acme, globex, faulty = customers.entry("acme"), customers.entry("globex"), {"globex.yaml": text}
+    customers.start(acme | faulty)
+    assert customers.outcome("acme") == 200 and customers.outcome("globex") != 200
+    assert 'tenantgate_tenants{state="faulty"} 1\n' in customers.admin("/metrics")
+    customers.swap(acme | globex, acme=200, globex=200)
+    customers.swap(acme | globex | faulty | customers.entry("initech"), acme=200, globex=200, initech=200)
+    wait_until(lambda: 'tenantgate_tenants{state="faulty"} 1\n' in customers.admin("/metrics"), "the fault", 10)
+    assert customers.admin("/readyz") == "ready\n"
 
 
 def test_a_particular_ipv6_address_is_never_swapped_for_another(site):

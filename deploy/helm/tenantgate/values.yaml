@@ -27,7 +27,7 @@ secretName: ""
 tlsSecretName: ""
 # For example, HTTPS_PROXY.
 env: []
-# For a file that is too large for a ConfigMap.
+# For the tenants' folder, as in example-values.yaml, or a file that is too large for a ConfigMap.
 extraVolumes: []
 extraVolumeMounts: []
 
