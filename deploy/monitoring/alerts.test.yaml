@@ -150,3 +150,40 @@ tests:
           - exp_labels: {severity: critical, job: g, issuer: i}
             exp_annotations:
               summary: "Opaque tokens of issuer i cannot be checked, so their callers get 503."
+
+  # One alert for all replicas, and none for a fault that is soon mended or for a suspension.
+  - interval: 1m
+    input_series:
+      - {series: 'tenantgate_tenants{job="g", instance="a", state="faulty"}', values: 0 1 1 0x7 2x20}
+      - {series: 'tenantgate_tenants{job="g", instance="b", state="faulty"}', values: 0 1 1 0x7 2x20}
+      - {series: 'tenantgate_tenants{job="g", instance="a", state="suspended"}', values: 5x30}
+    alert_rule_test:
+      - {alertname: TenantgateFaultyTenants, eval_time: 2m, exp_alerts: []}
+      - {alertname: TenantgateFaultyTenants, eval_time: 8m, exp_alerts: []}
+      - alertname: TenantgateFaultyTenants
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: g}
+            exp_annotations:
+              summary: "Faulty tenants: 2. A replica that starts now refuses them. `tenantgate status` names them."
+
+  # A customer's dead provider warns, and does not page. One failed call does neither.
+  - interval: 1m
+    input_series:
+      - {series: 'tenantgate_introspection_calls_total{job="opaque", issuer="(tenants)", result="error"}', values: 0+60x60}
+      - {series: 'tenantgate_key_fetches_total{job="opaque", issuer="(tenants)", result="error"}', values: 0x60}
+      - {series: 'tenantgate_introspection_calls_total{job="keys", issuer="(tenants)", result="error"}', values: 0x60}
+      - {series: 'tenantgate_key_fetches_total{job="keys", issuer="(tenants)", result="error"}', values: 0+1x60}
+      - {series: 'tenantgate_key_fetches_total{job="once", issuer="(tenants)", result="error"}', values: 0 1x59}
+      - {series: 'tenantgate_key_fetches_total{job="own", issuer="entra", result="error"}', values: 0+1x60}
+    alert_rule_test:
+      - {alertname: TenantgateIntrospectionErrors, eval_time: 40m, exp_alerts: []}
+      - {alertname: TenantgateTenantIssuerErrors, eval_time: 15m, exp_alerts: []}
+      - alertname: TenantgateTenantIssuerErrors
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: opaque}
+            exp_annotations: &tenant_issuer
+              summary: "Calls to a tenant's own issuer keep failing, so its callers may get 503. The log names it."
+          - exp_labels: {severity: warning, job: keys}
+            exp_annotations: *tenant_issuer

@@ -50,6 +50,13 @@ groups:
         annotations:
           summary: "The files of {{ $labels.instance }} are faulty. An earlier config serves, and a restart would fail."
 
+      - alert: TenantgateFaultyTenants
+        expr: max by (job) (tenantgate_tenants{state="faulty"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Faulty tenants: {{ $value }}. A replica that starts now refuses them. `tenantgate status` names them."
+
       - alert: TenantgateCertificateExpiring
         expr: (tenantgate_certificate_expiry_timestamp_seconds - time()) / 86400 < 14
         for: 10m
@@ -86,8 +93,20 @@ groups:
           summary: "{{ $labels.instance }} drops spans. Check the collector, or lower tracing.sample."
 
       - alert: TenantgateIntrospectionErrors
-        expr: sum by (job, issuer) (rate(tenantgate_introspection_calls_total{result=~"error|shed"}[5m])) > 0.1
+        expr: sum by (job, issuer) (rate(tenantgate_introspection_calls_total{issuer!="(tenants)", result=~"error|shed"}[5m])) > 0.1
         for: 5m
         labels: {severity: critical}
         annotations:
           summary: "Opaque tokens of issuer {{ $labels.issuer }} cannot be checked, so their callers get 503."
+
+      # All tenants' own issuers share one label. A customer's provider is not yours to mend, so this only warns.
+      - alert: TenantgateTenantIssuerErrors
+        expr: |-
+          sum by (job) (
+            rate(tenantgate_introspection_calls_total{issuer="(tenants)", result=~"error|shed"}[15m])
+            or label_replace(rate(tenantgate_key_fetches_total{issuer="(tenants)", result="error"}[15m]), "call", "keys", "", "")
+          ) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "Calls to a tenant's own issuer keep failing, so its callers may get 503. The log names it."

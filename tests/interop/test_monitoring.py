@@ -8,7 +8,7 @@ import subprocess
 import requests
 import yaml
 
-from lab.pki import ISS, TENANTS
+from lab.pki import AUDIENCE, ISS, TENANTS
 from lab.process import ROOT, Process, fetch, free_port, wait_until
 
 MONITORING = ROOT / "deploy/monitoring"
@@ -18,6 +18,37 @@ RULES = yaml.safe_load((MONITORING / "alerts.yaml").read_text())["groups"][0]["r
 def test_each_rule_has_a_promtool_test_that_passes():
     subprocess.run(["promtool", "test", "rules", "alerts.test.yaml"], cwd=MONITORING, check=True)
     assert all(rule["alert"] in (MONITORING / "alerts.test.yaml").read_text() for rule in RULES)
+
+
+def add_a_tenant_whose_provider_is_dead(site):
+    """Returns one of its tokens, for /t/acme."""
+    folder, url = site.folder / "tenants", f"http://127.0.0.1:{free_port()}"
+    folder.mkdir()
+    (folder / "secret").write_text("secret")
+    introspection = {"client_id": "gate", "client_secret_file": "secret", "url": url}
+    issuer = {"iss": "https://acme.example", "jwks_uri": url, "introspection": introspection}
+    (folder / "acme.yaml").write_text(yaml.safe_dump({"acme": {"issuer": issuer}}))
+    site.config["tenants"] = {"dir": "tenants", "allow_networks": ["127.0.0.1"]}
+    auth = {"tenant_issuers": True, "audiences": AUDIENCE, "tenants": "{tenant}"}
+    site.config["routes"].insert(0, {"path": "/t/{tenant}", "upstream": "api", "auth": auth})
+    return site.signer.token(iss=issuer["iss"])
+
+
+def test_a_tenants_dead_provider_shows_only_in_the_series_that_do_not_page(site):
+    token, gateway = add_a_tenant_whose_provider_is_dead(site), site.start()
+    assert [site.get(one, "/t/acme").status_code for one in (token, "opaque-token-of-acme")] == [503, 503]
+    lines = fetch(f"http://127.0.0.1:{gateway.admin_port}/metrics").splitlines()
+    assert not [line for line in lines if re.match(r'tenantgate_(keys|key_age_seconds)\{(?!issuer="test")', line)]
+    for name in ("key_fetches_total", "introspection_calls_total"):
+        assert gateway.metric(name, result="error") == gateway.metric(name, result="error", issuer="(tenants)") > 0
+
+
+def test_a_faulty_tenant_does_not_raise_the_alert_that_a_restart_would_fail(site):
+    add_a_tenant_whose_provider_is_dead(site)
+    gateway = site.start()
+    (site.folder / "tenants/globex.yaml").write_text("globex: {suspnded: true}\n")
+    wait_until(lambda: gateway.metric("tenants", state="faulty") == 1, "the fault")
+    assert gateway.metric("config_valid") == 1
 
 
 def test_every_query_returns_data_from_a_running_gateway(site):
@@ -38,6 +69,7 @@ def test_every_query_returns_data_from_a_running_gateway(site):
     }
     site.config["issuers"]["test"]["introspection"] = introspection
     site.config |= {"rate_limits": {"all": {"rate": "1000/s"}}, "store": {"url": f"redis://127.0.0.1:{free_port()}"}}
+    customers = add_a_tenant_whose_provider_is_dead(site)
     gateway, port = site.start(), free_port()
     scrape = {
         "job_name": "gateway",
@@ -70,6 +102,7 @@ def test_every_query_returns_data_from_a_running_gateway(site):
     def all_have_data():
         for token, path in [(good, "/"), (bad, "/"), (bad, "/trial"), (good, "/down"), (good, "/federated")]:
             site.get(token, path)
+        site.get(customers, "/t/acme")
         queries.difference_update([query for query in queries if has_data(query)])
         return not queries
 
