@@ -2,7 +2,6 @@
 
 import collections
 import contextlib
-import http.client
 import json
 import os
 import shutil
