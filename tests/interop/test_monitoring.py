@@ -9,7 +9,7 @@ import requests
 import yaml
 
 from lab.pki import AUDIENCE, ISS, TENANTS
-from lab.process import ROOT, Process, fetch, free_port, wait_until
+from lab.process import BINARY, ROOT, Process, fetch, free_port, wait_until
 
 MONITORING = ROOT / "deploy/monitoring"
 RULES = yaml.safe_load((MONITORING / "alerts.yaml").read_text())["groups"][0]["rules"]
@@ -49,6 +49,16 @@ def test_a_faulty_tenant_does_not_raise_the_alert_that_a_restart_would_fail(site
     (site.folder / "tenants/globex.yaml").write_text("globex: {suspnded: true}\n")
     wait_until(lambda: gateway.metric("tenants", state="faulty") == 1, "the fault")
     assert gateway.metric("config_valid") == 1
+
+
+def test_a_lost_tenants_folder_raises_the_alert_that_a_restart_would_fail(site):
+    add_a_tenant_whose_provider_is_dead(site)
+    gateway = site.start()
+    (site.folder / "tenants").rename(site.folder / "elsewhere")
+    wait_until(lambda: json.loads(fetch(f"http://127.0.0.1:{gateway.admin_port}/status"))["faults"], "the fault")
+    restart = subprocess.run([BINARY, "serve", "--config", gateway.path], capture_output=True, text=True, timeout=60)
+    assert restart.returncode == 1 and "cannot read the folder" in restart.stderr
+    assert gateway.metric("config_valid") == 0
 
 
 def test_every_query_returns_data_from_a_running_gateway(site):
