@@ -133,8 +133,11 @@ impl<'p> AuthContext<'_, 'p> {
         let keys = policy.credentials.hmac_keys.as_ref().ok_or(Code::TokenMissing)?;
         let caller = keys.verify(parameters, self.request, &self.target.host, self.now)?;
         // The body is read only now that the signature over its hash has passed.
-        let hash = self.inspector(&caller, body)?.search(sha256).await?;
-        HmacKeys::check_body_hash(self.request, &hash)?;
+        let check_body = async {
+            let hash = self.inspector(&caller, body)?.search(sha256).await?;
+            HmacKeys::check_body_hash(self.request, &hash)
+        };
+        check_body.await.map_err(|refusal| self.sign(refusal, &caller))?;
         self.admit_declared(policy, caller, trace)
     }
 

@@ -98,12 +98,8 @@ impl Principal<'_> {
         Facts::new(self.claims(), self.shape(), [self.tenant(), self.client()], issued)
     }
 
-    /// An API key has no client, and is an application by itself.
-    pub(crate) fn client_or_key(&self) -> Option<&str> {
-        match self {
-            Self::Declared(application) if application.id.starts_with(KEY_SUBJECT) => Some(&application.id),
-            _ => self.client(),
-        }
+    pub(crate) fn is_an_api_key(&self) -> bool {
+        matches!(self, Self::Declared(application) if application.id.starts_with(KEY_SUBJECT))
     }
 
     pub(super) fn shape(&self) -> &TokenShape {

@@ -57,14 +57,17 @@ impl<'p> AuthContext<'_, 'p> {
 
     /// The one issuer that an opaque token is shown to. A customer's is shown only the primary of its own path or host.
     pub(super) fn introspecting(&self, policy: &'p Policy, position: TokenPosition) -> Option<&'p Issuer> {
-        if policy.introspecting.is_some() || !policy.takes_tenant_issuers || position != TokenPosition::Primary {
-            return policy.introspecting.as_deref();
-        }
-        let mut asking = self
-            .expected_listing(policy)?
-            .issuers()
-            .filter(|issuer| issuer.introspector.is_some());
-        asking.next().filter(|_| asking.next().is_none())
+        let of_the_tenant = || {
+            let issuers = self.listing_to_ask(policy, position)?.issuers();
+            let mut asking = issuers.filter(|issuer| issuer.introspector.is_some());
+            asking.next().filter(|_| asking.next().is_none())
+        };
+        of_the_tenant().or(policy.introspecting.as_deref())
+    }
+
+    pub(super) fn listing_to_ask(&self, policy: &Policy, position: TokenPosition) -> Option<&'p Listing> {
+        let may_ask = policy.takes_tenant_issuers && position == TokenPosition::Primary;
+        may_ask.then(|| self.expected_listing(policy))?
     }
 }
 

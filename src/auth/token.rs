@@ -37,16 +37,19 @@ impl<'p> AuthContext<'_, 'p> {
         trace.enter(Some(position), Check::Format);
         self.check_presentation(policy, presented)
             .map_err(|refusal| refusal.of_token(position))?;
-        // The start of a token is enough to spare nearly all JWTs a closer look.
-        let may_be_asked =
-            policy.introspecting.is_some() || (policy.takes_tenant_issuers && !presented.token.starts_with(b"eyJ"));
-        if may_be_asked
+        // The start of a token and its first dot are enough to spare nearly all JWTs a closer look.
+        let is_like_a_jwt = || presented.token.starts_with(b"eyJ") && presented.token.contains(&b'.');
+        if (policy.introspecting.is_some() || (policy.takes_tenant_issuers && !is_like_a_jwt()))
             && let Some(token) = str::from_utf8(&presented.token)
                 .ok()
                 .filter(|token| jose::is_opaque(token))
-            && let Some(issuer) = self.introspecting(policy, position)
         {
-            return Box::pin(self.check_opaque_token(policy, issuer, position, token, primary, trace)).await;
+            if let Some(listing) = self.listing_to_ask(policy, position).filter(|own| own.entry.is_none()) {
+                return Err(not_served(listing).of_token(position));
+            }
+            if let Some(issuer) = self.introspecting(policy, position) {
+                return Box::pin(self.check_opaque_token(policy, issuer, position, token, primary, trace)).await;
+            }
         }
         let tag = self.cache.tag(&presented.token);
         // `explain` must show every check, so it never takes a short cut.

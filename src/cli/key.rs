@@ -51,6 +51,10 @@ pub(super) fn run(Command::New(arguments): &Command) -> Result<(), CommandError>
     if !is_plain_id(&arguments.name) {
         return Err("a key's name is up to 80 letters, digits and -_.:@".into());
     }
+    let mut values = arguments.scopes.iter().chain(&arguments.roles).chain(&arguments.tenant);
+    if values.any(|value| value.trim().is_empty()) {
+        return Err("--scopes, --roles or --tenant has an empty value".into());
+    }
     let key = ApiKeys::generate().ok_or("the system gave no random numbers")?;
     let path = &arguments.file.canonicalize().unwrap_or_else(|_| arguments.file.clone());
     let failed = |error: io::Error| format!("cannot change {}: {error}", path.display());

@@ -1,12 +1,13 @@
 //! `tenantgate revoke`.
 
+use std::io::Write;
 use std::time::Duration;
 
 use super::common::{CommandError, ConfigFile, parse_life, patient_store, print};
 use crate::net::runtime;
-use crate::revocation::{Order, Replica, Selector};
+use crate::revocation::{Field, Replica, Selector};
 use crate::store::Store;
-use crate::text::{format_time, shell_word};
+use crate::text::{format_time, quote, shell_word};
 
 pub(super) const EXAMPLES: &str = "\
 All of the ids that you give must match. The revocation goes to the config's store, and reaches every
@@ -26,22 +27,22 @@ pub(super) struct Arguments {
     #[command(flatten)]
     file: ConfigFile,
     /// The tokens' iss
-    #[arg(long, value_name = "URL", group = "what", value_parser = parse_id)]
+    #[arg(long, value_name = "URL", group = "what", value_parser = trimmed)]
     iss: Option<String>,
     /// The caller's tenant
-    #[arg(long, value_name = "ID", group = "what", value_parser = parse_id)]
+    #[arg(long, value_name = "ID", group = "what", value_parser = trimmed)]
     tenant: Option<String>,
     /// The caller's subject. That of an API key is key:NAME
-    #[arg(long, value_name = "ID", group = "what", value_parser = parse_id, allow_hyphen_values = true)]
+    #[arg(long, value_name = "ID", group = "what", value_parser = trimmed, allow_hyphen_values = true)]
     subject: Option<String>,
     /// The client that the tokens were issued to
-    #[arg(long, value_name = "ID", group = "what", value_parser = parse_id)]
+    #[arg(long, value_name = "ID", group = "what", value_parser = trimmed)]
     client: Option<String>,
     /// One token's jti or uti
-    #[arg(long, value_name = "ID", group = "what", value_parser = parse_id, allow_hyphen_values = true)]
+    #[arg(long, value_name = "ID", group = "what", value_parser = trimmed, allow_hyphen_values = true)]
     token: Option<String>,
     /// One sign-in's sid
-    #[arg(long, value_name = "ID", group = "what", value_parser = parse_id, allow_hyphen_values = true)]
+    #[arg(long, value_name = "ID", group = "what", value_parser = trimmed, allow_hyphen_values = true)]
     session: Option<String>,
     /// Cover only tokens that were issued before this RFC 3339 time
     #[arg(long, value_name = "TIME")]
@@ -58,12 +59,21 @@ pub(super) struct Arguments {
     list: bool,
 }
 
-fn parse_id(text: &str) -> Result<String, &'static str> {
-    let text = text.trim();
-    if text.is_empty() || text.len() > LONGEST_ID || text.contains(char::is_control) || text.starts_with("--") {
-        return Err("an id is one line of 1 to 512 bytes");
+/// It never fails, since clap would print the value, which may be a whole token.
+fn trimmed(text: &str) -> Result<String, std::convert::Infallible> {
+    Ok(text.trim().into())
+}
+
+fn check_id((field, id): (Field, &str)) -> Result<(), String> {
+    let is_one_line = (1..=LONGEST_ID).contains(&id.len()) && !id.contains(char::is_control) && !id.starts_with("--");
+    if is_one_line && !Selector::is_no_id(id) {
+        return Ok(());
     }
-    Ok(text.into())
+    Err(format!(
+        "--{} is empty, too long, a pattern, or a whole token or key, so it would revoke nothing\n  \
+         remedy: give one exact id, as the log shows it. A token's is its jti, and an API key is --subject key:NAME",
+        field.name()
+    ))
 }
 
 pub(super) fn run(arguments: &Arguments) -> Result<(), CommandError> {
@@ -76,15 +86,17 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), CommandError> {
         session: arguments.session.clone(),
         before_ms: arguments.before.map(jiff::Timestamp::as_millisecond),
     };
-    if let Some((field, _)) = selector.ids().iter().find(|(_, id)| Selector::is_no_id(id)) {
-        return Err(format!(
-            "--{} is a pattern, or a whole token or key, so it would revoke nothing\n  \
-             remedy: give one exact id, as the log shows it. An API key is --subject key:NAME",
-            field.name()
-        )
-        .into());
-    }
+    selector.ids().into_iter().try_for_each(check_id)?;
     let (loaded, _) = arguments.file.load()?;
+    let tenants = &loaded.snapshot.tenants;
+    let is_unknown = |id: &&str| !tenants.listings().is_empty() && tenants.find(Some(id)).is_none();
+    if let Some(id) = arguments.tenant.as_deref().filter(is_unknown) {
+        let _ = writeln!(
+            std::io::stderr(),
+            "warning: the tenant {} has no entry; check its spelling",
+            quote(id)
+        );
+    }
     let store = patient_store(&loaded.snapshot.config).ok_or(
         "the config has no `store`, through which replicas could be told\n  \
          remedy: add the entry to `callers` in revoked_file, or set `store`",
@@ -95,11 +107,11 @@ pub(super) fn run(arguments: &Arguments) -> Result<(), CommandError> {
 }
 
 async fn carry_out(arguments: &Arguments, selector: &Selector, store: &Store) -> Result<String, String> {
-    let line = |(selector, order): (&Selector, &Order)| {
+    let line = |(selector, until_ms): (&Selector, u64)| {
         format!(
             "{}  until {}\n",
             as_flags(selector),
-            format_time(order.until_ms as f64 / 1000.0)
+            format_time(until_ms as f64 / 1000.0)
         )
     };
     if arguments.list {
@@ -111,8 +123,8 @@ async fn carry_out(arguments: &Arguments, selector: &Selector, store: &Store) ->
         Replica::undo(store, selector).await?;
         return Ok(format!("lifted {}\n", as_flags(selector)));
     }
-    let order = Replica::revoke(store, selector, arguments.life).await?;
-    Ok(format!("revoked {}", line((selector, &order))))
+    let until_ms = Replica::revoke(store, selector, arguments.life).await?;
+    Ok(format!("revoked {}", line((selector, until_ms))))
 }
 
 fn as_flags(selector: &Selector) -> String {

@@ -111,7 +111,7 @@ fn of_tenant(tenant: &Value) -> Vec<String> {
         };
         lines.push(row("keys", &format!("{}: {age}", text(&keys["iss"]))));
         let error = keys["last_error"].is_string().then(|| text(&keys["last_error"]));
-        lines.extend(error.map(|error| row("", &format!("the last fetch failed: {error}"))));
+        lines.extend(error.map(|error| row("", &format!("the last call to it failed: {error}"))));
     }
     let counts = tenant["counts"].as_object().into_iter().flatten();
     lines.push(row(

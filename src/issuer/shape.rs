@@ -1,5 +1,7 @@
 //! Where an issuer puts its claims, and which quirks of format it is allowed.
 
+use std::collections::BTreeSet;
+
 use std::borrow::Cow;
 
 use crate::error::{Code, Refusal};
@@ -71,12 +73,10 @@ impl TokenShape {
         let mut own = listed.chain(members).filter(|role| !role.is_empty());
         let mut mapped = Vec::new();
         if let Some(map) = &self.role_map {
-            mapped.extend(
-                own.by_ref()
-                    .filter_map(|role| map.get(role))
-                    .flatten()
-                    .map(String::as_str),
-            );
+            // A repeated name is mapped once, or a token could multiply the map's size.
+            let names: BTreeSet<_> = own.by_ref().collect();
+            let roles = names.into_iter().filter_map(|name| map.get(name));
+            mapped.extend(roles.flatten().map(String::as_str));
             mapped.sort_unstable();
             mapped.dedup();
         }

@@ -74,6 +74,11 @@ impl KeyInputs<'_> {
 
 fn visit_identity(part: &Part, caller: &Principal<'_>, take: &mut impl FnMut(&str, &str)) {
     let (claims, issuer) = (caller.claims(), caller.issuer());
+    // A key is its own client. Another file may give its name to another tenant's key.
+    if *part != Part::Tenant && caller.is_an_api_key() {
+        take("tenant", &lower_case(caller.tenant()));
+        return take("subject", &caller.subject().unwrap_or_default());
+    }
     if *part == Part::Subject {
         take("iss", claims.text(Known::Iss).unwrap_or_default());
         return take("subject", &caller.subject().unwrap_or_default());
@@ -84,7 +89,7 @@ fn visit_identity(part: &Part, caller: &Principal<'_>, take: &mut impl FnMut(&st
         take("tenant", &lower_case(caller.tenant()));
     }
     if *part == Part::Client {
-        take("client", &lower_case(caller.client_or_key()));
+        take("client", &lower_case(caller.client()));
     }
 }
 

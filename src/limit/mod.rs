@@ -68,7 +68,9 @@ fn charges<'l>(
 ) -> PerBucket<Charge<'l>> {
     let charge = |own: &'l RouteLimit| Charge {
         limit: &own.limit,
-        size: own.limit.size_for(key_inputs.tenant),
+        size: own
+            .limit
+            .size_for(key_inputs.tenant.filter(|_| own.by.contains(&Part::Tenant))),
         key: key_inputs.key(own),
         used: 0.0,
     };
@@ -85,7 +87,8 @@ pub(crate) fn describe(limits: &[RouteLimit], head: &Parts, key_inputs: &KeyInpu
         format!(
             "{} ({}), {}",
             own.limit.name,
-            own.limit.size_for(key_inputs.tenant),
+            own.limit
+                .size_for(key_inputs.tenant.filter(|_| own.by.contains(&Part::Tenant))),
             key_inputs.describe(own)
         )
     };

@@ -32,6 +32,13 @@ impl Reach {
         self.0.iter().any(has_it) || !NETWORKS.iter().any(has_it)
     }
 
+    pub(crate) fn covers(&self, other: &Self) -> bool {
+        other
+            .0
+            .iter()
+            .all(|theirs| self.0.iter().any(|own| own.contains(theirs)))
+    }
+
     /// Checks a URL whose host is an address. A name is checked as it is dialled.
     pub(crate) fn check(&self, url: &Url) -> Result<(), String> {
         let address: IpAddr = match url.host() {

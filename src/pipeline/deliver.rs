@@ -87,7 +87,11 @@ impl Pipeline<'_> {
         let merged = std::mem::take(response.body_mut());
         *response.body_mut() =
             Buffer::charge(merged, self.snapshot.config.limits.buffers, &exchange).map_err(after_sending)?;
-        Ok(Download::respond(record.without_body_for_head(response), &exchange))
+        let response = Download::respond(record.without_body_for_head(response), &exchange);
+        if is_a_stream(response.body()) {
+            self.list_stream(matched, pass, &exchange);
+        }
+        Ok(response)
     }
 
     fn backend_head(

@@ -56,7 +56,8 @@ impl<'a> Facts<'a> {
             made => (Field::Subject, made.map(|id| fold_case(&id).into_owned().into())),
         };
         let ids = [
-            folded(Field::Iss, claims.text(Known::Iss)),
+            // A key has no issuer, so its assertion's `sub` has an empty one.
+            folded(Field::Iss, claims.text(Known::Iss).or(Some(""))),
             folded(Field::Tenant, tenant),
             folded(Field::Subject, claims.text(Known::Sub)),
             folded(Field::Subject, claims.text(Known::Oid)),

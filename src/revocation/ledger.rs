@@ -1,6 +1,6 @@
 //! The revocations that replicas share, as the store holds them. Any two copies merge to the same result.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
@@ -29,17 +29,16 @@ pub(crate) struct Selector {
     pub(crate) before_ms: Option<i64>,
 }
 
-/// The latest word on one selector. Its times are the store's, in milliseconds. Of two orders, the greater counts.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Order {
-    pub(crate) given_ms: u64,
-    /// An undone revocation is remembered, so that no older copy brings it back.
-    pub(crate) is_in_force: bool,
-    pub(crate) until_ms: u64,
+/// All that has been ordered for one selector. Its times are the store's, in milliseconds.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Orders {
+    /// When each revocation was given, and when it ends. One that is undone stays, so that no copy brings it back.
+    revocations: BTreeSet<(u64, u64)>,
+    undone_ms: u64,
 }
 
 #[derive(Clone, Default, PartialEq)]
-pub(crate) struct Ledger(pub(super) BTreeMap<Selector, Order>);
+pub(crate) struct Ledger(pub(super) BTreeMap<Selector, Orders>);
 
 impl Selector {
     pub(crate) fn ids(&self) -> Vec<(Field, &str)> {
@@ -79,9 +78,39 @@ impl Selector {
     }
 }
 
+impl Orders {
+    /// When the last of the revocations that are in force ends.
+    pub(super) fn until_ms(&self) -> Option<u64> {
+        let in_force = self.revocations.iter().filter(|(given, _)| *given > self.undone_ms);
+        in_force.map(|(_, until)| *until).max()
+    }
+
+    pub(super) fn revoke(&mut self, now_ms: u64, until_ms: u64) {
+        self.revocations
+            .insert((now_ms.max(self.undone_ms.saturating_add(1)), until_ms));
+        self.drop_the_covered();
+    }
+
+    pub(super) fn undo(&mut self, now_ms: u64) {
+        let last_given = self.revocations.last().map_or(0, |(given, _)| *given);
+        self.undone_ms = self.undone_ms.max(now_ms).max(last_given);
+    }
+
+    /// A revocation says nothing beside a later one that lasts as long.
+    fn drop_the_covered(&mut self) {
+        let (all, mut longest) = (std::mem::take(&mut self.revocations), 0);
+        for (given, until) in all.into_iter().rev() {
+            if until > longest {
+                longest = until;
+                self.revocations.insert((given, until));
+            }
+        }
+    }
+}
+
 impl Ledger {
     pub(super) fn parse(json: &str) -> Option<Self> {
-        let pairs: Vec<(Selector, Order)> = serde_json::from_str(json).ok()?;
+        let pairs: Vec<(Selector, Orders)> = serde_json::from_str(json).ok()?;
         Some(Self(pairs.into_iter().collect()))
     }
 
@@ -90,19 +119,35 @@ impl Ledger {
     }
 
     pub(super) fn merge(&mut self, other: &Self) {
-        for (selector, order) in &other.0 {
-            let own = self.0.entry(selector.clone()).or_insert(*order);
-            *own = (*own).max(*order);
+        for (selector, theirs) in &other.0 {
+            let own = self.0.entry(selector.clone()).or_default();
+            own.undone_ms = own.undone_ms.max(theirs.undone_ms);
+            own.revocations.extend(&theirs.revocations);
+            own.drop_the_covered();
         }
     }
 
-    /// Returns whether any order had run out.
+    /// Returns whether any revocation had run out.
     pub(super) fn forget_ended(&mut self, now_ms: u64) -> bool {
-        self.0.extract_if(.., |_, order| order.until_ms <= now_ms).count() > 0
+        let mut ended = 0;
+        self.0.retain(|_, orders| {
+            ended += orders.revocations.extract_if(.., |(_, until)| *until <= now_ms).count();
+            !orders.revocations.is_empty()
+        });
+        ended > 0
     }
 
-    pub(crate) fn in_force(&self) -> impl Iterator<Item = (&Selector, &Order)> {
-        self.0.iter().filter(|(_, order)| order.is_in_force)
+    /// When nothing of the ledger need be remembered any more.
+    pub(super) fn end_ms(&self) -> u64 {
+        let all = self.0.values().flat_map(|orders| &orders.revocations);
+        all.map(|(_, until)| *until).max().unwrap_or(0)
+    }
+
+    /// Each selector that is revoked, and until when.
+    pub(crate) fn in_force(&self) -> impl Iterator<Item = (&Selector, u64)> {
+        self.0
+            .iter()
+            .filter_map(|(selector, orders)| Some((selector, orders.until_ms()?)))
     }
 
     /// Returns `None` if nothing is revoked.

@@ -6,6 +6,6 @@ mod list;
 mod shared;
 
 pub(crate) use self::facts::{Facts, Field};
-pub(crate) use self::ledger::{Order, Selector};
+pub(crate) use self::ledger::Selector;
 pub(crate) use self::list::Revoked;
 pub(crate) use self::shared::Replica;

@@ -48,6 +48,6 @@ fn keys(issuer: &Issuer, tenant: &str) -> Value {
         "iss": issuer.patterns.first().map(|iss| &iss.text),
         "source": source,
         "age_seconds": age.map(|age| age.as_secs()),
-        "last_error": error.as_deref(),
+        "last_error": error.as_deref().map(String::from).or_else(|| issuer.introspector.as_ref()?.last_error()),
     })
 }

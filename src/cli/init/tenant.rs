@@ -29,7 +29,7 @@ pub(super) fn entry_for(token_file: Vec<u8>, id: &str) -> Result<String, String>
             0,
             "The tenant signs in at the Entra issuer in your config, so it needs none of its own.",
         );
-        entry.line(&format!("{}: {{}}", yaml::scalar(id)));
+        entry.line(&format!("{}:\n  attributes: {{}}", yaml::scalar(id)));
         return Ok(entry.into_text());
     }
     if provider == Provider::Entra {
@@ -55,6 +55,12 @@ pub(super) fn entry_for(token_file: Vec<u8>, id: &str) -> Result<String, String>
     if sample.is_an_answer() {
         entry.line("    introspection:");
         entry.settings(3, &for_tenant(introspection::settings(&sample)))?;
+    }
+    if sample.text("scope") == Some(audience.value) {
+        entry.comment(
+            2,
+            "This aud only repeats the token's scope, so a token with other scopes has another.",
+        );
     }
     entry.comment(
         2,

@@ -56,6 +56,7 @@ impl Setting {
                 .why
                 .map(|why| why.replace("beside the config", "beside this entry"));
         }
+        self.why = self.why.map(|why| why.replace("it is yours", "it is the customer's"));
         Some(self)
     }
 

@@ -50,6 +50,10 @@ pub(super) struct Customer {
 }
 
 impl Customer {
+    pub(super) const MOST_FILES: usize = 48;
+    /// The bytes of all the files that one entry names.
+    const MOST_BYTES: u64 = 2 << 20;
+
     fn may_read(&self, name: &str, path: &Path) -> bool {
         let stays_below = Path::new(name)
             .components()
@@ -140,7 +144,18 @@ impl<'a> Loader<'a> {
             let cause = format!("`{}` names no file, and its value looks like a secret", at.key());
             return self.fail(at, cause, "put the secret in a file, and name that file here");
         }
-        self.read_path(at, path, limit)
+        if self.customer.is_none() {
+            return self.read_path(at, path, limit);
+        }
+        let read_so_far: u64 = self.files.iter().filter_map(|file| file.stamp).map(Stamp::length).sum();
+        if self.files.len() >= Customer::MOST_FILES || read_so_far > Customer::MOST_BYTES {
+            let cause = format!(
+                "the entry names over {} files, or over 2 MiB of them",
+                Customer::MOST_FILES
+            );
+            return self.fail(at, cause, "name fewer, or smaller ones");
+        }
+        self.read_path(at, path, Customer::MOST_BYTES)
     }
 
     pub(super) fn read_path(&mut self, at: &At, path: PathBuf, limit: u64) -> Option<Document> {
@@ -165,7 +180,9 @@ impl<'a> Loader<'a> {
         let bytes = match bytes {
             Ok(bytes) => bytes,
             Err(error) => {
-                let remedy = if path == self.top.path() && self.part == Part::Config {
+                let remedy = if self.customer.is_some() || self.part == Part::Tenants {
+                    "check the path, which starts from tenants.dir, and the file's permissions"
+                } else if path == self.top.path() && self.part == Part::Config {
                     "name a readable config file with --config or TENANTGATE_CONFIG"
                 } else {
                     "check the path, which starts from the config's folder, and the file's permissions"

@@ -78,12 +78,17 @@ impl Loaded {
             return;
         };
         // An earlier version must not keep a network that the config has taken away.
-        let running = running.filter(|own| {
+        let is_within_reach = |own: &&Self| {
             own.tenants_folder()
-                .is_some_and(|own| own.settings.reach == folder.settings.reach)
-        });
+                .is_some_and(|own| folder.settings.reach.covers(&own.settings.reach))
+        };
         let none = (Served::default(), Directory::default());
-        let earlier = running.map_or((&none.0, &none.1), |own| (&own.sources.served, &own.snapshot.tenants));
+        let earlier = (
+            running
+                .filter(is_within_reach)
+                .map_or(&none.0, |own| &own.sources.served),
+            running.map_or(&none.1, |own| &own.snapshot.tenants),
+        );
         let (served, directory) = link(folder, &self.snapshot.config, earlier);
         (self.sources.served, Arc::make_mut(&mut self.snapshot).tenants) = (served.into(), directory.into());
     }

@@ -16,7 +16,19 @@ pub(crate) struct Outline {
     children: Vec<(String, u64, Self)>,
     /// A scalar's value. A mapping or list has an empty one of its kind.
     content: Value,
+    /// The number of values in it, of which a long text counts as several.
+    size: usize,
 }
+
+/// The most values in a tenant's entry. The rest of a larger one is dropped as it is read.
+pub(crate) const LARGEST_ENTRY: usize = 10_000;
+const BYTES_IN_A_VALUE: usize = 64;
+
+/// An outline that keeps `OWN` values, and each of whose parts keeps `PART`.
+#[derive(Default)]
+pub(crate) struct Pruned<const OWN: usize, const PART: usize>(pub(crate) Outline);
+
+pub(crate) type Entries = Pruned<{ usize::MAX }, LARGEST_ENTRY>;
 
 impl Outline {
     /// Returns the line of `at`, or of its nearest ancestor that exists.
@@ -37,31 +49,37 @@ impl Outline {
     /// Splits a mapping into documents of one key each, or returns `None` for anything else.
     pub(crate) fn into_entries(self) -> Option<impl Iterator<Item = (String, Self)>> {
         let alone = |child: (String, u64, Self)| {
-            let (key, content) = (child.0.clone(), Value::Object(Default::default()));
+            let (key, content, size) = (child.0.clone(), Value::Object(Default::default()), child.2.size);
             (
                 key,
                 Self {
                     children: vec![child],
                     content,
+                    size,
                 },
             )
         };
         self.content.is_object().then(|| self.children.into_iter().map(alone))
     }
 
-    /// The document's value. If a mapping repeats a key, this fails with that key and its line.
-    pub(crate) fn to_json(&self) -> Result<Value, (String, u64)> {
+    pub(crate) fn size(&self) -> usize {
+        self.size
+    }
+
+    /// The document's value. Where a mapping repeats a key the last counts, and `repeated` gets the key and its line.
+    pub(crate) fn to_json(&self, repeated: &mut Option<(String, u64)>) -> Value {
         let mut value = self.content.clone();
         for (key, line, child) in &self.children {
-            match &mut value {
-                Value::Array(items) => items.push(child.to_json()?),
-                Value::Object(members) if !members.contains_key(key) => {
-                    _ = members.insert(key.clone(), child.to_json()?)
-                }
-                _ => return Err((key.clone(), *line)),
+            let child = child.to_json(repeated);
+            if let Value::Array(items) = &mut value {
+                items.push(child);
+            } else if let Value::Object(members) = &mut value
+                && members.insert(key.clone(), child).is_some()
+            {
+                repeated.get_or_insert_with(|| (key.clone(), *line));
             }
         }
-        Ok(value)
+        value
     }
 
     /// Reports each key that has no value. It would read as if it were left out, which could drop a rule unnoticed.
@@ -87,17 +105,40 @@ impl Outline {
 
 impl<'de> Deserialize<'de> for Outline {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Ok(Pruned::<{ usize::MAX }, { usize::MAX }>::deserialize(deserializer)?.0)
+    }
+}
+
+impl<'de, const OWN: usize, const PART: usize> Deserialize<'de> for Pruned<OWN, PART> {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         deserializer.deserialize_any(Self::default())
+    }
+}
+
+impl<const OWN: usize, const PART: usize> Pruned<OWN, PART> {
+    fn of(content: Value) -> Self {
+        Self(Outline {
+            size: 1 + content.as_str().map_or(0, str::len) / BYTES_IN_A_VALUE,
+            children: Vec::new(),
+            content,
+        })
+    }
+
+    fn add(&mut self, key: String, line: u64, child: Outline) {
+        self.0.size += child.size + key.len() / BYTES_IN_A_VALUE;
+        if self.0.size <= OWN {
+            self.0.children.push((key, line, child));
+        }
     }
 }
 
 macro_rules! leaves {
     ($($method:ident($value:ty))*) => {
-        $(fn $method<E>(self, value: $value) -> Result<Self, E> { Ok(Self { content: value.into(), ..self }) })*
+        $(fn $method<E>(self, value: $value) -> Result<Self, E> { Ok(Self::of(value.into())) })*
     };
 }
 
-impl<'de> Visitor<'de> for Outline {
+impl<'de, const OWN: usize, const PART: usize> Visitor<'de> for Pruned<OWN, PART> {
     type Value = Self;
 
     fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -116,28 +157,26 @@ impl<'de> Visitor<'de> for Outline {
 
     fn visit_f64<E: Error>(self, number: f64) -> Result<Self, E> {
         let content = Number::from_f64(number).map_or_else(|| number.to_string().into(), Value::Number);
-        Ok(Self { content, ..self })
+        Ok(Self::of(content))
     }
 
     fn visit_unit<E>(self) -> Result<Self, E> {
-        Ok(self)
+        Ok(Self::of(Value::Null))
     }
 
-    fn visit_seq<A: SeqAccess<'de>>(mut self, mut list: A) -> Result<Self, A::Error> {
-        self.content = Value::Array(Vec::new());
-        while let Some(item) = list.next_element::<Spanned<Self>>()? {
-            self.children
-                .push((self.children.len().to_string(), item.referenced.line(), item.value));
+    fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Self, A::Error> {
+        let mut own = Self::of(Value::Array(Vec::new()));
+        while let Some(item) = list.next_element::<Spanned<Pruned<PART, PART>>>()? {
+            own.add(own.0.children.len().to_string(), item.referenced.line(), item.value.0);
         }
-        Ok(self)
+        Ok(own)
     }
 
-    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
-        self.content = Value::Object(Default::default());
-        while let Some((key, value)) = map.next_entry::<Spanned<String>, Self>()? {
-            self.children
-                .push((key.value.trim().into(), key.referenced.line(), value));
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self, A::Error> {
+        let mut own = Self::of(Value::Object(Default::default()));
+        while let Some((key, value)) = map.next_entry::<Spanned<String>, Pruned<PART, PART>>()? {
+            own.add(key.value.trim().into(), key.referenced.line(), value.0);
         }
-        Ok(self)
+        Ok(own)
     }
 }

@@ -18,6 +18,10 @@ pub(crate) struct Stamp {
 }
 
 impl Stamp {
+    pub(crate) fn length(self) -> u64 {
+        self.length
+    }
+
     pub(crate) fn of(path: &Path) -> Option<Self> {
         std::fs::metadata(path).ok().as_ref().map(Self::from)
     }

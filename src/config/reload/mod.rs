@@ -12,6 +12,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
 use self::settle::{SETTLE, Settled};
@@ -35,6 +36,8 @@ struct Shared {
     watch: FolderWatch,
     is_forced: ByPart<AtomicBool>,
     running: Mutex<Running>,
+    /// A copy of the faults in `running`, whose lock a reload can hold for long.
+    faults: ArcSwap<Vec<Fault>>,
     install: Box<dyn Fn(Arc<Snapshot>) + Send + Sync>,
 }
 
@@ -71,6 +74,7 @@ impl Reloader {
             path,
             watch: FolderWatch::new(),
             is_forced: Default::default(),
+            faults: ArcSwap::from_pointee(current.tenant_faults().into()),
             running: Mutex::new(Running {
                 loaded: current.into(),
                 parts: Part::ALL.map(state),
@@ -86,10 +90,8 @@ impl Reloader {
     }
 
     /// All that is wrong with the files on disk.
-    pub(crate) fn faults(&self) -> Vec<Fault> {
-        let running = self.0.running.lock();
-        let of_parts = running.parts.iter().flat_map(|part| &part.faults);
-        of_parts.chain(running.loaded.tenant_faults()).cloned().collect()
+    pub(crate) fn faults(&self) -> Arc<Vec<Fault>> {
+        self.0.faults.load_full()
     }
 
     /// Reloads even if nothing seems to have changed.
@@ -177,7 +179,7 @@ impl Shared {
                     .for_each(|(own, _)| running.parts[*own as usize].faults.clear());
                 self.accept(&mut running, part, loaded);
             }
-            Err(faults) if is_news => running.refuse(part, &faults),
+            Err(faults) if is_news => self.refuse(&mut running, part, &faults),
             _ => {}
         }
         for (part, files) in to_follow {
@@ -228,12 +230,10 @@ impl Shared {
         *warned = warnings.into_iter().map(|warning| warning.cause).collect();
         tracing::info!(routes = loaded.snapshot.config.routes.len(), "config reloaded");
         running.loaded = loaded.into();
-        running.count(part != Part::Tenants || !has_new_faults);
+        self.publish(running, part != Part::Tenants || !has_new_faults);
     }
-}
 
-impl Running {
-    fn refuse(&mut self, part: Part, faults: &[Fault]) {
+    fn refuse(&self, running: &mut Running, part: Part, faults: &[Fault]) {
         for fault in faults {
             tracing::error!(
                 place = fault.place(),
@@ -242,12 +242,17 @@ impl Running {
                 "config not reloaded; the last good one serves"
             );
         }
-        self.parts[part as usize].faults = faults.into();
-        self.count(false);
+        running.parts[part as usize].faults = faults.into();
+        self.publish(running, false);
     }
 
-    fn count(&self, is_sound: bool) {
-        let is_valid = self.parts.iter().all(|part| part.faults.is_empty());
+    /// The config counts as valid while a restart would succeed, which a faulty tenant does not hinder.
+    fn publish(&self, Running { loaded, parts }: &Running, is_sound: bool) {
+        let of_parts = || parts.iter().flat_map(|part| &part.faults);
+        self.faults
+            .store(Arc::new(of_parts().chain(loaded.tenant_faults()).cloned().collect()));
+        let has_its_folder = loaded.tenants_folder().is_none_or(|folder| folder.fault.is_none());
+        let is_valid = has_its_folder && of_parts().next().is_none();
         metrics().config_valid.set(is_valid.into());
         metrics().reloads.count(is_sound && is_valid);
     }

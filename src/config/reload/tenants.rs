@@ -13,6 +13,8 @@ use crate::config::{Fault, Loaded};
 
 /// A folder of many files is polled less often, so that this takes about one part in so many of a core.
 const POLLING_SHARE: u32 = 30;
+/// Busy files that are not captured by then wait for the next look, so that they hold back no other.
+const LONGEST_CAPTURING: Duration = Duration::from_millis(200);
 const LONGEST_POLL: Duration = Duration::from_millis(1500);
 
 impl Shared {
@@ -27,7 +29,9 @@ impl Shared {
             };
             self.watch.follow_folder(&earlier.settings.dir);
             let (began, mut folder) = (Instant::now(), earlier.clone());
-            let changed = folder.changed_paths();
+            let mut changed = folder.changed_paths();
+            // Busy files take turns at being captured.
+            fastrand::shuffle(&mut changed);
             poll = (began.elapsed() * POLLING_SHARE).clamp(POLL, LONGEST_POLL);
             if changed.is_empty() && folder.is_listed_as(earlier) {
                 std::thread::sleep(SETTLE);
@@ -55,7 +59,7 @@ impl Shared {
             .map(|(stamp, path)| (path, stamp))
             .collect();
         std::thread::sleep(SETTLE);
-        let mut is_news = false;
+        let (mut is_news, began) = (false, Instant::now());
         for path in changed {
             let is_open = |own: &Path| self.watch.is_open_in_folder(own);
             let mut captured = Captured::new();
@@ -65,6 +69,9 @@ impl Shared {
                     .is_some_and(|stamp| *stamp != Stamp::of(&own.path))
             };
             for own in folder.files_of(path).iter().filter(|own| is_busy(own)) {
+                if captured.contains_key(&own.path) || began.elapsed() > LONGEST_CAPTURING {
+                    continue;
+                }
                 captured.extend(
                     capture_whole(own, || is_open(&own.path))
                         .flatten()

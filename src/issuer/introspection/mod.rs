@@ -4,11 +4,10 @@ mod answer;
 mod endpoint;
 mod pace;
 
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 use tokio::time::{Instant, timeout};
@@ -62,7 +61,8 @@ struct State {
     calls: SingleFlight<Digest, Introspected>,
     /// The first lane is for new tokens, and the second for known ones.
     lanes: [Lane; 2],
-    is_failing: AtomicBool,
+    /// Why the last call failed, if it did.
+    last_error: Mutex<Option<String>>,
 }
 
 pub(crate) enum Lookup<'a> {
@@ -114,7 +114,7 @@ impl Introspector {
                 }),
                 calls: SingleFlight::new(),
                 lanes: [of_new_tokens, TERMS].map(Lane::new),
-                is_failing: false.into(),
+                last_error: Mutex::default(),
             })
         })
     }
@@ -223,7 +223,7 @@ impl Introspector {
                 .unwrap_or_default(),
         };
         let answer = read_answer(&body, expected).map_err(|cause| self.failure(cause))?;
-        self.state().is_failing.store(false, Relaxed);
+        *self.state().last_error.lock() = None;
         match answer {
             Answer::Active(claims) => {
                 metrics().count_introspection(self.settings.label(), "active");
@@ -260,6 +260,10 @@ impl Introspector {
         }
     }
 
+    pub(crate) fn last_error(&self) -> Option<String> {
+        self.state.get()?.last_error.lock().clone()
+    }
+
     fn shed(&self) -> Refusal {
         metrics().count_introspection(self.settings.label(), "shed");
         Code::IntrospectionUnavailable.because("Too many unknown tokens are being checked at once")
@@ -267,7 +271,7 @@ impl Introspector {
 
     fn failure(&self, cause: &str) -> Refusal {
         metrics().count_introspection(self.settings.label(), "error");
-        if !self.state().is_failing.swap(true, Relaxed) {
+        if self.state().last_error.lock().replace(cause.into()).is_none() {
             tracing::warn!(issuer = self.settings.name, cause, "introspection failed");
         }
         Refusal::from(Code::IntrospectionUnavailable).caused_by(cause)

@@ -36,10 +36,6 @@ const OF_KNOWN_TENANTS: Terms = Terms {
     most_in_vain: None,
     ..ON_DEMAND
 };
-const OF_SLOW_TENANTS: Terms = Terms {
-    width: 64,
-    ..OF_KNOWN_TENANTS
-};
 /// A fetch that takes longer goes on without its turn, so that key servers that hang hold up no others.
 const LONGEST_TURN: Duration = Duration::from_millis(500);
 /// This memory holds about 20,000 tenants with one RSA key each.
@@ -112,7 +108,7 @@ impl KeyStore {
             runtime: OnceLock::new(),
             fetches: SingleFlight::new(),
             renewals: SingleFlight::new(),
-            turns: [OF_KNOWN_TENANTS, OF_SLOW_TENANTS, ON_DEMAND, ON_DEMAND, OF_NEW_KEY_IDS].map(Turns::new),
+            turns: [OF_KNOWN_TENANTS, OF_KNOWN_TENANTS, ON_DEMAND, ON_DEMAND, OF_NEW_KEY_IDS].map(Turns::new),
         })
     }
 
@@ -127,7 +123,7 @@ impl KeyStore {
             let runtime = self.runtime.get().filter(|_| waiting < MOST_RENEWALS)?;
             let (store, source, tenant) = (Arc::clone(self), Arc::clone(source), tenant.to_owned());
             runtime.spawn(async move {
-                let caller = Party::tenant(&source.name, Some(&tenant)).caller((), 0);
+                let caller = Party::tenant(&source.name, Some(source.tenant_of(&tenant))).caller((), 0);
                 if let Some(call) = store
                     .fetch(&source, &tenant, store.reason_of_known(&tenant), caller, || true)
                     .await

@@ -13,6 +13,9 @@ use crate::telemetry::metrics;
 const MEMORY: usize = 2 << 20;
 /// This much waits with no look at whose it is, so that a log that keeps up needs no ledger.
 const UNLISTED: usize = MEMORY / 4;
+const KEPT_FOR_ANYONE: usize = 1 << 20;
+const KEPT_FOR_EACH: usize = 64 << 10;
+const MOST_KEPT: usize = 16 << 20;
 const LARGEST_WRITE: usize = 64 << 10;
 /// Lines gather for this long, so that a busy log costs few wake-ups and writes.
 const BATCH_PAUSE: Duration = Duration::from_millis(10);
@@ -62,17 +65,11 @@ impl Drop for Charged {
     }
 }
 
-/// Whether a line that must be kept may still be promised. The tenant with the most lines waiting is told no first.
+/// Whether a line that must be kept may still be promised. Once many wait, only a tenant with few of them is told yes.
 pub(crate) fn has_room_for(caller: Caller) -> bool {
     let queue = QUEUE.lock();
-    let is_greediest = || {
-        queue
-            .kept
-            .greediest(caller)
-            .is_some_and(|(own, _)| own.party() == caller.party())
-    };
-    let held = queue.kept.held();
-    !queue.is_failing && (held < MEMORY / 2 || (held < MEMORY && !is_greediest()))
+    let has_a_small_share = || queue.kept.held_by(caller.party()) < KEPT_FOR_EACH && queue.kept.held() < MOST_KEPT;
+    !queue.is_failing && (queue.kept.held() < KEPT_FOR_ANYONE || has_a_small_share())
 }
 
 pub(super) fn push(line: String) {

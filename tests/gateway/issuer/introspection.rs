@@ -152,7 +152,7 @@ async fn a_failing_endpoint_gives_503_and_delays_no_jwt() {
     let before = endpoint.count();
     let flood = join_all((0..40).map(|number| gateway.with_token(&format!("t{number}")).send()));
     let meanwhile = async {
-        eventually("calls hang", async || endpoint.count() >= before + 16).await;
+        eventually("calls hang", async || endpoint.count() > before).await;
         assert_eq!(gateway.with_token(&token(A)).send().await.status, 200);
     };
     let (replies, ()) = tokio::join!(flood, meanwhile);

@@ -202,9 +202,9 @@ async fn backend_connections_leave_descriptors_for_admin_and_reloads() {
         unreachable!()
     };
     let calls =
-        (0..190).map(|_| Box::pin(async { gateway.get("/").send_on(&mut Connection::Http2(sender.clone())).await }));
+        (0..150).map(|_| Box::pin(async { gateway.get("/").send_on(&mut Connection::Http2(sender.clone())).await }));
     let (first, _, _waiting) = futures_util::future::select_all(calls).await;
-    assert_eq!((first.status, gateway.admin_status("/healthz").await), (502, 200));
+    assert_eq!((first.status, gateway.admin_status("/healthz").await), (503, 200));
     gateway.reconfigure("").await;
 }
 

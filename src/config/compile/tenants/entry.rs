@@ -8,7 +8,7 @@ use serde_json::Value;
 use serde_path_to_error::Segment;
 
 use crate::config::Fault;
-use crate::config::compile::loader::Loader;
+use crate::config::compile::loader::{Customer, Loader};
 use crate::config::compile::{issuers, rate_limits};
 use crate::config::read::place::At;
 use crate::config::read::source::SeenFile;
@@ -21,6 +21,8 @@ use crate::tenant::Tenant;
 use crate::text::{Digest, is_plain_id, quote, sha256};
 
 const MOST_ISSUERS: usize = 16;
+const MOST_PATTERNS: usize = 2;
+pub(super) const MOST_FAULTS: usize = 10;
 const LARGEST_ATTRIBUTES: usize = 16 << 10;
 /// The memory for one issuer's introspection answers, which holds about 200.
 const ANSWERS: usize = 256 << 10;
@@ -37,9 +39,10 @@ pub(super) struct Entry {
     pub(super) files: Box<[SeenFile]>,
     /// It is `None` if the entry has faults.
     pub(super) tenant: Option<Arc<Tenant>>,
-    /// These two are read even from a faulty entry, as far as they can be.
+    /// These four are read even from a faulty entry, as far as they can be.
     pub(super) is_suspended: bool,
     pub(super) iss: Box<[String]>,
+    pub(super) hosts: Box<[String]>,
     pub(super) secrets: Box<[SecretFile]>,
     pub(super) faults: Vec<Fault>,
     pub(super) warnings: Vec<Fault>,
@@ -64,6 +67,7 @@ impl Entry {
             tenant: None,
             is_suspended: false,
             iss: Box::default(),
+            hosts: Box::default(),
             secrets: Box::default(),
             faults: Vec::new(),
             warnings: Vec::new(),
@@ -76,17 +80,18 @@ impl Entry {
         if !is_plain_id(&self.id) {
             loader.fault(&at, format!("{} is not a tenant id", quote(&self.id)), ID_RULE);
         }
-        // Whatever else `suspended` holds, its author did not mean the tenant to serve.
-        self.is_suspended = value.get("suspended").is_some_and(|own| *own != false);
-        let issuers = value.get("issuer").map_or(&[][..], items);
-        let named = issuers.iter().filter_map(|issuer| issuer.get("iss")).flat_map(items);
-        self.iss = named
-            .filter_map(Value::as_str)
-            .take(MOST_ISSUERS)
-            .map(|iss| iss.trim().into())
-            .collect();
-        let mut secrets = Vec::new();
-        let tenant = tenant(&mut loader, &at, &self.id, value, &mut secrets);
+        let mut value = value;
+        let settings = value
+            .as_object_mut()
+            .into_iter()
+            .flatten()
+            .filter(|(key, _)| *key != "attributes");
+        settings.for_each(|(_, value)| numbers_to_text(value));
+        self.read_claims(&at, &value);
+        check_patterns(&mut loader, &at, &value);
+        let tenant = tenant(&mut loader, &at, &self.id, value);
+        loader.faults.truncate(MOST_FAULTS);
+        loader.warnings.truncate(MOST_FAULTS);
         let owned = |fault: Fault| Fault {
             tenant: Some(self.id.to_string()),
             ..fault
@@ -96,9 +101,26 @@ impl Entry {
             faults: loader.faults.into_iter().map(owned).collect(),
             warnings: loader.warnings.into_iter().map(owned).collect(),
             files: loader.files.into(),
-            secrets: secrets.into(),
             ..self
         }
+    }
+
+    /// Notes what no other tenant may take, even while this entry is faulty.
+    fn read_claims(&mut self, at: &At, value: &Value) {
+        // Whatever else `suspended` holds, its author did not mean the tenant to serve.
+        self.is_suspended = value.get("suspended").is_some_and(|own| *own != false);
+        let issuers = || items(&value["issuer"]).iter().take(MOST_ISSUERS);
+        let named = issuers().flat_map(|issuer| texts(&issuer["iss"]));
+        self.iss = named.take(MOST_ISSUERS).map(Into::into).collect();
+        self.hosts = texts(&value["hosts"]).filter_map(one_host).collect();
+        let signing = issuers().flat_map(|issuer| texts(&issuer["secret_file"]));
+        let sent = issuers().flat_map(|issuer| texts(&issuer["introspection"]["client_secret_file"]));
+        let all = sent.map(|name| (name, true)).chain(signing.map(|name| (name, false)));
+        let file = |(name, is_sent)| SecretFile {
+            path: resolved(at, name),
+            is_sent,
+        };
+        self.secrets = all.take(Customer::MOST_FILES).map(file).collect();
     }
 
     /// This entry on the line of `fresh`, if that says the same and none of its files has changed.
@@ -140,25 +162,36 @@ fn items(value: &Value) -> &[Value] {
     value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
 }
 
-fn tenant(
-    loader: &mut Loader<'_>,
-    at: &At,
-    id: &str,
-    mut value: Value,
-    secrets: &mut Vec<SecretFile>,
-) -> Option<Tenant> {
-    let Some(members) = value.as_object_mut().filter(|_| loader.faults.is_empty()) else {
-        if loader.faults.is_empty() {
-            loader.fault(
-                at,
-                "a tenant's entry must be a mapping",
-                "write {} for a tenant with no settings",
-            );
-        }
+fn texts(value: &Value) -> impl Iterator<Item = &str> {
+    items(value).iter().filter_map(Value::as_str).map(str::trim)
+}
+
+/// A pattern can take a third of a second and 8 MiB to compile, while other tenants' changes wait.
+fn check_patterns(loader: &mut Loader<'_>, at: &At, value: &Value) {
+    let rules = items(&value["issuer"])
+        .iter()
+        .flat_map(|issuer| texts(&issuer["app_only_if"]));
+    if rules.flat_map(|rule| rule.matches("matches")).count() > MOST_PATTERNS {
+        let cause = format!("the entry's `app_only_if` rules have over {MOST_PATTERNS} patterns");
+        loader.fault(
+            &at.join("issuer"),
+            cause,
+            "use ==, startsWith or endsWith in place of matches",
+        );
+    }
+}
+
+fn tenant(loader: &mut Loader<'_>, at: &At, id: &str, value: Value) -> Option<Tenant> {
+    if !loader.faults.is_empty() {
         return None;
-    };
-    let settings = members.iter_mut().filter(|(key, _)| *key != "attributes");
-    settings.for_each(|(_, value)| numbers_to_text(value));
+    }
+    if !value.is_object() {
+        return loader.fail(
+            at,
+            "a tenant's entry must be a mapping",
+            "write {} for a tenant with no settings",
+        );
+    }
     let entry: tenant::Entry = typed(loader, at, value)?;
     let addresses = entry
         .addresses
@@ -176,9 +209,9 @@ fn tenant(
     };
     Some(Tenant {
         rate_limits: entry.rate_limits.0.into_iter().map(size).collect(),
-        issuers: entry.issuer.map_or_else(Vec::new, |own| {
-            own_issuers(loader, &at.join("issuer"), id, own, secrets)
-        }),
+        issuers: entry
+            .issuer
+            .map_or_else(Vec::new, |own| own_issuers(loader, &at.join("issuer"), id, own)),
         hosts: hosts(loader, &at.join("hosts"), entry.hosts),
         upstreams: entry
             .upstreams
@@ -217,13 +250,7 @@ fn typed<T: DeserializeOwned>(loader: &mut Loader<'_>, at: &At, value: Value) ->
     loader.fail(&at, cause, "compare the entry with the keys in docs/tenants.md")
 }
 
-fn own_issuers(
-    loader: &mut Loader<'_>,
-    at: &At,
-    id: &str,
-    value: Value,
-    secrets: &mut Vec<SecretFile>,
-) -> Vec<Arc<Issuer>> {
+fn own_issuers(loader: &mut Loader<'_>, at: &At, id: &str, value: Value) -> Vec<Arc<Issuer>> {
     let entries = match value {
         Value::Array(list) => (0..).map(|place| at.join(place)).zip(list).collect(),
         one => vec![(at.clone(), one)],
@@ -236,8 +263,7 @@ fn own_issuers(
     }
     let mut issuers: Vec<Arc<Issuer>> = Vec::new();
     for (at, value) in entries {
-        let Some(issuer) = typed(loader, &at, value).and_then(|entry| own_issuer(loader, &at, id, entry, secrets))
-        else {
+        let Some(issuer) = typed(loader, &at, value).and_then(|entry| own_issuer(loader, &at, id, entry)) else {
             continue;
         };
         if issuers.iter().any(|other| other.patterns == issuer.patterns) {
@@ -253,13 +279,7 @@ fn own_issuers(
     issuers
 }
 
-fn own_issuer(
-    loader: &mut Loader<'_>,
-    at: &At,
-    id: &str,
-    mut entry: file::Issuer,
-    secrets: &mut Vec<SecretFile>,
-) -> Option<Issuer> {
+fn own_issuer(loader: &mut Loader<'_>, at: &At, id: &str, mut entry: file::Issuer) -> Option<Issuer> {
     let faults_before = loader.faults.len();
     let is_anothers = entry
         .tenant
@@ -313,16 +333,6 @@ fn own_issuer(
             "make it an entry of `issuers`, on a route whose `claims` name the customer",
         );
     }
-    let signing = entry
-        .secret_file
-        .iter()
-        .flat_map(|list| &list.0)
-        .map(|name| (name, false));
-    let all = signing.chain(introspection.map(|own| (&own.client_secret_file, true)));
-    secrets.extend(all.map(|(name, is_sent)| SecretFile {
-        path: resolved(at, name),
-        is_sent,
-    }));
     issuers::issuer(loader, at.clone(), format!("tenants.{id}"), entry, ANSWERS)
 }
 
@@ -332,16 +342,19 @@ fn resolved(at: &At, name: &str) -> PathBuf {
 }
 
 fn hosts(loader: &mut Loader<'_>, at: &At, list: Option<crate::config::read::value::List>) -> Vec<String> {
-    let host = |loader: &mut Loader<'_>, text: String| match HostPattern::parse(&text) {
-        Some(HostPattern::Exact(name)) => Some(name),
-        _ => loader.fail(
-            at,
-            format!("{} is not one host name", quote(&text)),
-            "write each name whole, with no *",
-        ),
-    };
     let texts = loader.filled(at, list);
-    texts.into_iter().filter_map(|text| host(loader, text)).collect()
+    let host = |text: &String| {
+        let cause = || format!("{} is not one host name", quote(text));
+        one_host(text).or_else(|| loader.fail(at, cause(), "write each name whole, with no *"))
+    };
+    texts.iter().filter_map(host).collect()
+}
+
+fn one_host(text: &str) -> Option<String> {
+    match HostPattern::parse(text)? {
+        HostPattern::Exact(name) => Some(name),
+        _ => None,
+    }
 }
 
 fn attributes(loader: &mut Loader<'_>, at: &At, value: Value) -> Option<Box<Claims>> {

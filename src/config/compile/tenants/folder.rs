@@ -7,15 +7,16 @@ use std::sync::Arc;
 
 use super::Settings;
 use super::entry::Entry;
+use super::likely::likely_entries;
 use crate::config::Fault;
 use crate::config::compile::loader::{Customer, Loader};
-use crate::config::read::outline::Outline;
+use crate::config::read::outline::{Entries, LARGEST_ENTRY, Outline};
 use crate::config::read::place::At;
 use crate::config::read::rule_text::find_damaged_rules;
 use crate::config::read::source::{Captured, Ending, Part, SeenFile, Stamp};
 use crate::config::read::yaml::{self, Scale};
 use crate::issuer::KeyStore;
-use crate::text::{is_plain_id, sha256};
+use crate::text::sha256;
 
 /// This has room for ten thousand entries with every key set.
 const LARGEST_FILE: u64 = 16 << 20;
@@ -26,7 +27,7 @@ pub(in crate::config) struct Folder {
     pub(super) keys: Arc<KeyStore>,
     pub(super) files: BTreeMap<Arc<Path>, Arc<TenantFile>>,
     /// Why the folder could not be listed. Its files then stay as they were.
-    pub(super) fault: Option<Fault>,
+    pub(in crate::config) fault: Option<Fault>,
     /// The files that look like entries, but whose names do not end in `.yaml`.
     pub(super) ignored: Vec<PathBuf>,
 }
@@ -41,15 +42,24 @@ pub(in crate::config) struct TenantFile {
 
 impl Folder {
     /// If the folder cannot be listed, it is added to `awaited`, so that its creation causes another load.
-    pub(super) fn read(settings: Settings, awaited: &mut Vec<SeenFile>) -> Result<Self, String> {
+    /// `earlier` is the same folder under other settings. Its entries are compiled anew, but their ids are not forgotten.
+    pub(super) fn read(
+        settings: Settings,
+        earlier: Option<&Self>,
+        awaited: &mut Vec<SeenFile>,
+    ) -> Result<Self, String> {
+        let earlier = earlier.into_iter().flat_map(|folder| &folder.files);
         let mut folder = Self {
             settings,
             keys: KeyStore::new(),
-            files: BTreeMap::new(),
+            files: earlier
+                .map(|(path, file)| (Arc::clone(path), file.ids_alone(path).into()))
+                .collect(),
             fault: None,
             ignored: Vec::new(),
         };
-        let paths = folder.changed_paths();
+        let mut paths = folder.changed_paths();
+        paths.extend(folder.files.keys().cloned());
         if let Some(fault) = folder.fault {
             awaited.push(SeenFile::missing(folder.settings.dir, Part::Config));
             return Err(fault.cause);
@@ -137,13 +147,16 @@ impl Folder {
         let last_ending = earlier.and_then(|file| file.ending.as_ref());
         let read = document.as_ref().and_then(|document| {
             let ending = loader.accept(document.check_whole(last_ending))?;
-            let outline: Outline = loader.accept(yaml::parse(path, text, Scale::Table))?;
+            let outline = loader.accept(yaml::parse::<Entries>(path, text, Scale::Table))?.0;
             let not_a_map = || document.fault("it does not map tenant ids to entries", "write each as ID: {...}");
             Some((loader.accept(outline.into_entries().ok_or_else(not_a_map))?, ending))
         });
         let (entries, ending) = match read {
             Some((entries, ending)) => (self.entries(path, text, entries, earlier, captured), Some(ending)),
-            None => (likely_entries(path, text, earlier), last_ending.cloned()),
+            None => {
+                let had = earlier.map_or(&[][..], |file| &file.entries);
+                (likely_entries(path, text, had), last_ending.cloned())
+            }
         };
         Some(TenantFile {
             seen: loader.files.pop(),
@@ -183,10 +196,15 @@ impl Folder {
                     .filter(|fault| (line..end).contains(&fault.line))
                     .cloned(),
             );
+            if outline.size() > LARGEST_ENTRY {
+                let cause = format!("the entry has over {LARGEST_ENTRY} values");
+                loader.faults.push(Fault::new(path, line, cause, "make it smaller"));
+            }
             outline.find_nulls(path, &mut loader.faults);
-            let repeated =
-                |(key, line)| Fault::new(path, Some(line), format!("`{key}` is repeated"), "keep one of them");
-            let mut value = loader.accept(outline.to_json().map_err(repeated)).unwrap_or_default();
+            let mut repeated = None;
+            let mut value = outline.to_json(&mut repeated);
+            let fault = |(key, line)| Fault::new(path, Some(line), format!("`{key}` is repeated"), "keep one of them");
+            loader.faults.extend(repeated.map(fault));
             let entry = Entry {
                 text: sha256(value.to_string().as_bytes()),
                 ..Entry::unread(&id, path, line)
@@ -213,30 +231,19 @@ impl Folder {
 }
 
 impl TenantFile {
+    fn ids_alone(&self, path: &Arc<Path>) -> Self {
+        let unread = |entry: &Arc<Entry>| Entry::unread(&entry.id, path, entry.line).into();
+        Self {
+            seen: None,
+            ending: self.ending.clone(),
+            entries: self.entries.iter().map(unread).collect(),
+            faults: Vec::new(),
+        }
+    }
+
     pub(in crate::config) fn seen_files(&self) -> impl Iterator<Item = &SeenFile> {
         self.seen
             .iter()
             .chain(self.entries.iter().flat_map(|entry| &entry.files))
     }
-}
-
-/// The tenants of a file that cannot be parsed: those that it had, those whose ids begin a line, or else its own name.
-fn likely_entries(path: &Arc<Path>, text: &str, earlier: Option<&TenantFile>) -> Vec<Arc<Entry>> {
-    let had = earlier.into_iter().flat_map(|file| &file.entries);
-    let had = had
-        .filter(|entry| entry.line.is_some())
-        .map(|entry| (&*entry.id, entry.line));
-    let written = text.lines().zip(1..).filter_map(|(line, number)| {
-        let key = line
-            .split_once(": ")
-            .map_or(line.trim_end().strip_suffix(':'), |(key, _)| Some(key))?;
-        Some((key.trim_matches(['"', '\'']), Some(number)))
-    });
-    let mut ids: BTreeMap<_, _> = had.chain(written).filter(|(id, _)| is_plain_id(id)).collect();
-    if ids.is_empty() {
-        ids.extend(path.file_stem().and_then(|stem| Some((stem.to_str()?, None))));
-    }
-    ids.into_iter()
-        .map(|(id, line)| Entry::unread(id, path, line).into())
-        .collect()
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::Folder;
-use super::entry::Entry;
+use super::entry::{Entry, MOST_FAULTS};
 use crate::config::Fault;
 use crate::limit::Part;
 use crate::snapshot::CompiledConfig;
@@ -18,6 +18,13 @@ pub(in crate::config) struct Served {
     entries: HashMap<String, Arc<Entry>>,
     pub(in crate::config) faults: Vec<Fault>,
     pub(in crate::config) warnings: Vec<Fault>,
+}
+
+impl Served {
+    /// A version that misfits only in its rate limits can go on serving, since those then do nothing.
+    fn last_good(&self, id: &str, config: &CompiledConfig) -> Option<&Arc<Entry>> {
+        self.entries.get(id).filter(|entry| misfits(entry, config).is_empty())
+    }
 }
 
 struct Candidate<'a> {
@@ -45,10 +52,9 @@ pub(in crate::config) fn link(
 ) -> (Served, Directory) {
     let mut candidates = gather(folder);
     for (id, candidate) in &mut candidates {
-        let fits = |entry: &&Arc<Entry>| misfits(entry, config).is_empty();
         candidate.check_alone(config);
         if !candidate.is_sound() {
-            candidate.last_good = earlier.0.entries.get(id).filter(fits);
+            candidate.last_good = earlier.0.last_good(id, config);
         }
     }
     // A last good version has claims too, which can put further entries at fault.
@@ -132,8 +138,11 @@ impl<'a> Candidate<'a> {
 
     fn check_alone(&mut self, config: &CompiledConfig) {
         for (place, entry) in self.written.iter().enumerate() {
+            let unfit = misfits(entry, config)
+                .into_iter()
+                .chain(misfits_of_limits(entry, config));
             self.faults
-                .extend(entry.faults.iter().cloned().chain(misfits(entry, config)));
+                .extend(entry.faults.iter().cloned().chain(unfit.take(MOST_FAULTS)));
             if let Some(other) = self.written.get(usize::from(place == 0)) {
                 let cause = format!(
                     "the tenant `{}` also has an entry in {}",
@@ -154,16 +163,15 @@ fn settle_claims<'a>(
     config: &CompiledConfig,
 ) -> bool {
     let mut claimants: HashMap<_, Vec<(&Entry, bool)>> = HashMap::new();
-    for entry in candidates.values().filter_map(Candidate::chosen) {
+    for entry in candidates
+        .values()
+        .flat_map(|own| own.written.iter().copied().chain(own.last_good))
+    {
         let iss = entry
             .iss
             .iter()
             .map(|iss| Claim::Iss(iss.trim_end_matches('/').to_lowercase()));
-        let hosts = entry
-            .tenant
-            .iter()
-            .flat_map(|tenant| &tenant.hosts)
-            .map(|host| Claim::Host(host));
+        let hosts = entry.hosts.iter().map(|host| Claim::Host(host));
         // Tenants may share a secret that only checks signatures. One that is sent could be stolen by naming it.
         let secrets = entry
             .secrets
@@ -183,8 +191,14 @@ fn settle_claims<'a>(
             Claim::Host(host) => format!("the host {host}"),
             Claim::Secret(path) => format!("the secret in {}", path.display()),
         };
+        let differs = |one: &Entry, other: &Entry| !one.id.eq_ignore_ascii_case(&other.id);
+        let first = all.first().map(|(entry, _)| *entry);
+        let second = all
+            .iter()
+            .map(|(entry, _)| *entry)
+            .find(|own| first.is_some_and(|first| differs(own, first)));
         for (entry, _) in all {
-            if let Some((other, _)) = all.iter().find(|(other, _)| other.id != entry.id) {
+            if let Some(other) = first.into_iter().chain(second).find(|other| differs(entry, other)) {
                 let cause = format!("the tenants `{}` and `{}` both claim {}", entry.id, other.id, what());
                 faults.push(entry.fault(cause, "remove it from the tenant that does not own it"));
             }
@@ -195,10 +209,7 @@ fn settle_claims<'a>(
     for fault in faults {
         let id = fault.tenant.as_deref().unwrap_or_default().to_ascii_lowercase();
         if let Some(candidate) = candidates.get_mut(&id).filter(|candidate| candidate.is_sound()) {
-            candidate.last_good = earlier
-                .entries
-                .get(&id)
-                .filter(|entry| misfits(entry, config).is_empty());
+            candidate.last_good = earlier.last_good(&id, config);
             candidate.faults.push(fault);
             has_changed = true;
         }
@@ -238,7 +249,13 @@ fn misfits(entry: &Entry, config: &CompiledConfig) -> Vec<Fault> {
             add(format!("{} is not in `upstreams`", quote(name)), &remedy);
         }
     }
-    for (name, _) in &tenant.rate_limits {
+    faults
+}
+
+fn misfits_of_limits(entry: &Entry, config: &CompiledConfig) -> Vec<Fault> {
+    let mut faults = Vec::new();
+    let mut add = |cause, remedy: &str| faults.push(entry.fault(cause, remedy));
+    for (name, _) in entry.tenant.iter().flat_map(|tenant| &tenant.rate_limits) {
         match config.rate_limits.get(name) {
             Some(limit) if limit.by.contains(&Part::Tenant) => {}
             Some(_) => add(

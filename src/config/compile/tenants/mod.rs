@@ -4,6 +4,7 @@
 
 mod entry;
 mod folder;
+mod likely;
 mod link;
 
 use std::path::PathBuf;
@@ -38,6 +39,8 @@ pub(super) fn compile(loader: &mut Loader<'_>, entry: file::Tenants) -> Option<A
         return loader.fail(&at, cause, "give the tenants a folder of their own");
     }
     let remedy = "create the folder, which may be empty; its path starts from the config's folder";
-    let folder = Folder::read(settings, &mut loader.files).map_err(|cause| loader.fault(&at, cause, remedy));
+    let earlier = running.filter(|folder| folder.settings.dir == settings.dir);
+    let folder = Folder::read(settings, earlier.map(Arc::as_ref), &mut loader.files)
+        .map_err(|cause| loader.fault(&at, cause, remedy));
     folder.ok().map(Arc::new)
 }
