@@ -2,7 +2,7 @@
 
 import json
 import sysconfig
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -31,19 +31,36 @@ def envoy_extension(name: str, kind: str, **settings: Any) -> dict[str, Any]:
     return {"name": name, "typed_config": {"@type": f"type.googleapis.com/envoy.extensions.{kind}", **settings}}
 
 
-def envoy_config(folder: Path, port: int, backend_port: int, filters: Sequence[Any] = (), **manager: Any) -> Path:
-    """Ends TLS with the folder's cert.pem and key.pem, and sends what passes `filters` to the backend."""
+def envoy_config(
+    folder: Path,
+    port: int,
+    backend_port: int,
+    filters: Sequence[Any] = (),
+    hosts: Mapping[str, Sequence[Any]] | None = None,
+    **manager: Any,
+) -> Path:
+    """Ends TLS with the folder's cert.pem and key.pem, and sends what passes `filters` to the backend.
+
+    With `hosts` it serves only those, each with its own settings for the filters.
+    """
 
     def address(port: int) -> dict[str, Any]:
         return {"address": {"socket_address": {"address": "127.0.0.1", "port_value": port}}}
 
     route = {"match": {"prefix": "/"}, "route": {"cluster": "api", "timeout": "60s"}}
+    virtual_hosts: list[dict[str, Any]] = [{"name": "api", "domains": ["*"], "routes": [route]}]
+    if hosts:
+        settings = {host: {one["name"]: one["typed_config"] for one in own} for host, own in hosts.items()}
+        virtual_hosts = [
+            {"name": host, "domains": [host], "routes": [route], "typed_per_filter_config": own}
+            for host, own in settings.items()
+        ]
     http = envoy_extension(
         "http",
         "filters.network.http_connection_manager.v3.HttpConnectionManager",
         stat_prefix="api",
         generate_request_id=False,
-        route_config={"virtual_hosts": [{"name": "api", "domains": ["*"], "routes": [route]}]},
+        route_config={"virtual_hosts": virtual_hosts},
         http_filters=[*filters, envoy_extension("router", "filters.http.router.v3.Router", dynamic_stats=False)],
         **manager,
     )
