@@ -170,7 +170,14 @@ impl Issuer {
     /// Whether a signature that `print` once verified would verify today.
     pub(crate) fn still_trusts(&self, print: &KeyPrint, algorithm: Algorithm, claims: &Claims) -> bool {
         let trusts = |keys: &KeySet| keys.by_print(print).is_some_and(|key| self.may_sign(keys, key, claims));
-        !self.note_use(claims) && self.allows(algorithm) && self.with_keys_for(claims, trusts).unwrap_or(false)
+        let is_trusted = match &self.keys {
+            Keys::PerTenant(keys) => self
+                .tenant(claims)
+                .and_then(|tenant| keys.with_keys_in_use(tenant, trusts)),
+            _ if self.note_use(claims) => None,
+            _ => self.with_keys(trusts),
+        };
+        is_trusted == Some(true) && self.allows(algorithm)
     }
 
     /// Renews keys with a short `max-age` while genuine tokens need them, and returns whether they have lapsed.

@@ -131,14 +131,15 @@ pub(super) fn policy(
         introspecting: introspecting(loader, &at.join("issuers"), &issuers),
         issuers: Issuers::new(issuers),
         takes_tenant_issuers: tenant_issuers,
-        audiences: match takes_tokens {
-            true => audiences(
+        audiences: if takes_tokens {
+            audiences(
                 loader,
                 at,
                 listed_audiences,
                 service_name.as_ref().map(|name| name.as_str()),
-            ),
-            false => Vec::new(),
+            )
+        } else {
+            Vec::new()
         },
         tenants: tenant_rule(loader, &at.join("tenants"), tenants, path, context),
         rules: rules.into_iter().flatten().map(described).collect(),

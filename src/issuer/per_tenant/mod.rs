@@ -119,6 +119,17 @@ impl TenantKeys {
             })
     }
 
+    /// As `note_use` and then `with_keys`, but with one look-up, since every cached token needs both.
+    pub(super) fn with_keys_in_use<T>(&self, tenant: &str, read: impl FnOnce(&KeySet) -> T) -> Option<T> {
+        let cached = self.store.cached.get(self.source.slot_of(tenant))?;
+        let lifetime = self.schedule.lifetime(cached.fetched.max_age);
+        let soonest = lifetime.min(self.schedule.poll_interval(cached.fetched.max_age));
+        if cached.at.elapsed() < soonest.mul_f64(cached.refresh_share) {
+            return self.is_spelt_right(tenant).then(|| read(&cached.fetched.keys));
+        }
+        (!self.note_use(tenant)).then(|| self.with_keys(tenant, read))?
+    }
+
     pub(super) fn has_lapsed(&self, tenant: &str) -> bool {
         let cached = self
             .store

@@ -23,9 +23,10 @@ async fn an_entry_covers_the_callers_that_have_all_of_its_ids() {
             .replace("revoked.yaml", format!("callers: [{{{entry}}}]\n"))
             .await;
         for (id, is_covered) in ["acme", "globex"].into_iter().zip(covers) {
-            match is_covered {
-                true => drop(call(id).refused(401, "token_revoked").await),
-                false => drop(call(id).admitted().await),
+            if is_covered {
+                call(id).refused(401, "token_revoked").await;
+            } else {
+                call(id).admitted().await;
             }
         }
     }
