@@ -67,7 +67,9 @@ impl<'p> AuthContext<'_, 'p> {
                 .map_err(|refusal| refusal.of_token(TokenPosition::Primary))?,
         };
         let auxiliary = Vec::with_capacity(credentials.auxiliary.len());
-        let listing = self.tenants.find(primary.tenant());
+        let listing = self
+            .tenants
+            .of_caller(primary.tenant(), primary.issuer(), primary.claims());
         let mut identity = Identity {
             primary,
             auxiliary,
@@ -167,7 +169,7 @@ impl<'p> AuthContext<'_, 'p> {
         let position = TokenPosition::Primary;
         trace.enter(Some(position), Check::Tenant);
         self.check_route_tenant(policy, position, caller.tenant())
-            .and_then(|()| self.check_tenant_entry(position, caller.tenant(), None, trace))
+            .and_then(|()| self.check_tenant_entry(position, self.tenants.find(caller.tenant()), None, trace))
             .and_then(|()| self.check_revocations(position, &caller, trace))
             .map_err(|refusal| self.sign(refusal, &caller))?;
         Ok(caller)

@@ -122,7 +122,9 @@ impl Principal<'_> {
 
     /// Whose share this principal's requests come from. Its connections count as one, so it never evicts itself.
     pub(crate) fn caller(&self) -> Caller {
-        let party = Party::tenant(self.issuer().map_or("", |issuer| &issuer.name), self.tenant());
+        // A tenant's own issuers and its keys have one share together.
+        let issuer = self.issuer().filter(|issuer| !issuer.is_a_customers);
+        let party = Party::tenant(issuer.map_or("", |issuer| &issuer.name), self.tenant());
         party.caller(self.claims().text(Known::Sub), 0)
     }
 

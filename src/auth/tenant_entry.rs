@@ -10,11 +10,11 @@ impl<'p> AuthContext<'_, 'p> {
     pub(super) fn check_tenant_entry(
         &self,
         position: TokenPosition,
-        tenant: Option<&str>,
+        listing: Option<&Listing>,
         issuer: Option<&Issuer>,
         trace: &mut Trace,
     ) -> Result<(), Refusal> {
-        let Some(listing) = self.tenants.find(tenant) else {
+        let Some(listing) = listing else {
             return Ok(());
         };
         trace.enter(Some(position), Check::TenantEntry);

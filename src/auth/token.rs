@@ -296,7 +296,7 @@ impl<'p> AuthContext<'_, 'p> {
 
         trace.enter(Some(position), Check::Tenant);
         let tenant = issuer.tenant(claims);
-        let checked = if issuer.tenants.allows(tenant) {
+        let checked = if issuer.is_a_customers || issuer.tenants.allows(tenant) {
             self.check_route_tenant(policy, position, tenant)
         } else {
             Err(wrong_tenant(tenant, "is not one that its issuer may speak for"))
@@ -306,7 +306,8 @@ impl<'p> AuthContext<'_, 'p> {
             None => refusal,
         })?;
 
-        self.check_tenant_entry(position, tenant, Some(issuer), trace)
+        let listing = self.tenants.of_caller(tenant, Some(issuer), claims);
+        self.check_tenant_entry(position, listing, Some(issuer), trace)
     }
 
     /// An unknown owner passes here. It is refused later, once the primary has proved valid.

@@ -115,7 +115,7 @@ impl Issuer {
     }
 
     pub(crate) fn has_template(&self) -> bool {
-        self.patterns.iter().any(IssPattern::is_template)
+        !self.is_a_customers && self.patterns.iter().any(IssPattern::is_template)
     }
 
     pub(crate) fn remote(&self) -> Option<&Arc<RemoteKeys>> {

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::{History, Tenant};
-use crate::issuer::{Issuer, KeyStore};
+use crate::issuer::{IssPattern, Issuer, KeyStore};
+use crate::jose::{Claims, Known};
 use crate::text::Digest;
 
 #[derive(Default)]
@@ -13,7 +14,8 @@ pub(crate) struct Directory {
     listings: Vec<Listing>,
     /// The ids are in lower case.
     by_id: HashMap<Box<str>, usize>,
-    by_iss: HashMap<Box<str>, usize>,
+    /// The issuer stands here too, since each step through a tenant's entry would miss the CPU's cache.
+    by_iss: HashMap<Box<str>, (usize, Option<Arc<Issuer>>)>,
     by_host: HashMap<Box<str>, usize>,
     /// The fetched keys of all the tenants' issuers.
     pub(crate) keys: Option<Arc<KeyStore>>,
@@ -45,12 +47,13 @@ impl Directory {
         let place = self.listings.len();
         self.by_id.insert(listing.id.to_ascii_lowercase().into(), place);
         for iss in claimed {
-            self.by_iss.entry(iss.as_str().into()).or_insert(place);
+            self.by_iss.entry(iss.as_str().into()).or_insert((place, None));
         }
         if let Some(entry) = &listing.entry {
-            let patterns = entry.issuers.iter().flat_map(|issuer| &issuer.patterns);
-            self.by_iss
-                .extend(patterns.map(|iss| (iss.text.as_str().into(), place)));
+            for issuer in &entry.issuers {
+                let found = |iss: &IssPattern| (iss.text.as_str().into(), (place, Some(Arc::clone(issuer))));
+                self.by_iss.extend(issuer.patterns.iter().map(found));
+            }
             self.by_host
                 .extend(entry.hosts.iter().map(|host| (host.as_str().into(), place)));
         }
@@ -67,16 +70,26 @@ impl Directory {
         self.listings.get(*self.by_id.get(id).or_else(folded)?)
     }
 
+    /// The listing of a caller's tenant. That of a customer's own issuer is found by the way that its token just took.
+    pub(crate) fn of_caller(&self, tenant: Option<&str>, issuer: Option<&Issuer>, claims: &Claims) -> Option<&Listing> {
+        let iss = issuer
+            .filter(|own| own.is_a_customers)
+            .and_then(|_| claims.text(Known::Iss));
+        iss.and_then(|iss| self.of_iss(iss))
+            .filter(|listing| Some(&*listing.id) == tenant)
+            .or_else(|| self.find(tenant))
+    }
+
     pub(crate) fn of_host(&self, name: &str) -> Option<&Listing> {
         self.listings.get(*self.by_host.get(name)?)
     }
 
     pub(crate) fn of_iss(&self, iss: &str) -> Option<&Listing> {
-        self.listings.get(*self.by_iss.get(iss)?)
+        self.listings.get(self.by_iss.get(iss)?.0)
     }
 
     pub(crate) fn issuer(&self, iss: &str) -> Option<&Issuer> {
-        self.of_iss(iss)?.issuers().find(|issuer| issuer.has_iss(iss))
+        self.by_iss.get(iss)?.1.as_deref()
     }
 }
 
