@@ -95,17 +95,18 @@ def test_a_short_max_age_does_not_lift_the_cooldown_for_unknown_key_ids(site, is
     assert issuer.calls - before <= 1
 
 
-def test_forged_tokens_do_not_make_every_resting_realm_fetch_its_keys(site, issuer):
+def test_forged_tokens_make_resting_realms_fetch_their_keys_at_most_50_times_a_second(site, issuer):
     issuer.reply = 200, key_set(site.signer.jwk())
     site.config["issuers"]["test"] = {"iss": ISS + "/{tenantid}", "jwks_uri": issuer.url + "/{tenantid}"}
     site.route["auth"]["tenants"] = "*"
-    realms, forger = [f"realm{number}" for number in range(50)], Signer()
+    realms, forger = [f"realm{number}" for number in range(200)], Signer()
     start(site)
     assert {status(site, "/", site.signer.token(name, iss=f"{ISS}/{name}")) for name in realms} == {200}
     before = issuer.calls
     time.sleep(1.1)
-    assert {status(site, "/", forger.token(name, iss=f"{ISS}/{name}")) for name in realms} <= {401, 503}
-    assert issuer.calls - before < len(realms)
+    forged, began = [forger.token(name, iss=f"{ISS}/{name}") for name in realms], time.monotonic()
+    assert {status(site, "/", token) for token in forged} <= {401, 503}
+    assert issuer.calls - before <= 50 * (1 + time.monotonic() - began)
 
 
 def test_an_untyped_put_passes_while_another_caller_fills_the_buffers(site):

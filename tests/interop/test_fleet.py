@@ -223,15 +223,15 @@ def test_a_proof_is_good_once_on_all_replicas_and_on_none_while_the_store_is_dow
     store = site.stack.enter_context(Redis(site.folder))
     site.config["store"] = {"url": store.url, "timeout": "2s"}
     site.route["auth"]["dpop"] = "required"
-    one, other = start_replicas(site, 2)
+    one, second, third = start_replicas(site, 3)
     (call,) = node("dpop-client.js", provider.iss, AUDIENCE, one.url)
 
-    def replay():
+    def replay(other):
         return requests.get(other.url, headers=call["headers"] | {"host": f"localhost:{one.port}"}, verify=site.ca)
 
-    assert call["status"] == 200 and "used before" in replay().text
+    assert call["status"] == 200 and "used before" in replay(second).text
     store.stop()
-    assert (replay().headers["x-tenantgate-error"], len(site.backend.seen)) == ("overloaded", 1)
+    assert (replay(third).headers["x-tenantgate-error"], len(site.backend.seen)) == ("overloaded", 1)
 
 
 @pytest.mark.parametrize("door", [None, *FILES])

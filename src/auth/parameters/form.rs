@@ -73,7 +73,9 @@ async fn scan_untyped(
             let scanned = body.search(|bytes| bytes.contains(&b'=').then(|| scan_pairs(bytes, is_unwanted)));
             match scanned.await {
                 Ok(Some(Err(unwanted @ FormError::Unwanted(_)))) => Err(unwanted),
-                Err(refusal) if refusal.code != Code::BodyTooLarge => Err(FormError::Unread(refusal)),
+                Err(refusal) if !matches!(refusal.code, Code::BodyTooLarge | Code::Overloaded) => {
+                    Err(FormError::Unread(refusal))
+                }
                 _ => Ok(()),
             }
         }
