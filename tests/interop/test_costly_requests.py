@@ -9,7 +9,6 @@ from http.server import BaseHTTPRequestHandler
 import pytest
 
 from lab.pki import AUDIENCE, Signer, claims, key_set
-from lab.process import wait_until
 
 ISS = "https://id.example.com"
 FORM = "application/x-www-form-urlencoded"
@@ -114,7 +113,9 @@ def test_an_untyped_put_passes_while_another_caller_fills_the_buffers(site):
     site.config["limits"] = {"inspected_body": "64KiB", "buffered_total": "64KiB"}
     gateway, token = start(site), site.signer.token()
     head = f"POST /?org=a HTTP/1.1\r\nhost: x\r\nauthorization: Bearer {token}\r\ncontent-type: {FORM}\r\n"
-    with socket.create_connection(("127.0.0.1", gateway.port)) as stalled:
-        stalled.sendall(f"{head}content-length: 65536\r\n\r\n".encode() + b"x" * 65_000)
-        wait_until(lambda: status(site, "/?org=a", token, "POST", b"x" * 1000, FORM) == 503, "full buffers", 4)
+    with socket.create_connection(("127.0.0.1", gateway.port), 20) as stalled:
+        # The gateway asks for the body once it has taken room for all of it.
+        stalled.sendall(f"{head}content-length: 65536\r\nexpect: 100-continue\r\n\r\n".encode())
+        assert stalled.recv(12) == b"HTTP/1.1 100"
+        assert status(site, "/?org=a", token, "POST", b"x" * 1000, FORM) == 503
         assert [status(site, "/?org=a", token, "PUT", b"x" * size) for size in (100_000, 1000)] == [200, 200]
