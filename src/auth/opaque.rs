@@ -17,10 +17,14 @@ impl<'p> AuthContext<'_, 'p> {
         token: &[u8],
         iss: Option<&str>,
     ) -> Option<&'p Issuer> {
-        let of_a_tenant = iss
-            .filter(|_| policy.takes_tenant_issuers)
-            .and_then(|iss| self.tenants.issuer(iss));
-        let issuer = of_a_tenant.or_else(|| self.introspecting(policy, position))?;
+        // A token that names its issuer is that issuer's to judge, whichever tenant's path it calls.
+        let issuer = match iss {
+            Some(iss) => {
+                let of_a_tenant = self.tenants.issuer(iss).filter(|_| policy.takes_tenant_issuers);
+                of_a_tenant.or(policy.introspecting.as_deref())?
+            }
+            None => self.introspecting(policy, position)?,
+        };
         let is_taken = issuer.introspector.as_ref()?.takes_jwt(token);
         (is_taken && iss.is_none_or(|iss| issuer.has_iss(iss))).then_some(issuer)
     }

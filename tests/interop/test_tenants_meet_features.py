@@ -233,6 +233,16 @@ def test_a_tenants_opaque_token_goes_to_its_own_issuer_though_a_shared_one_intro
     assert (outcome(site, bearer("opaque-of-acme")), shared.seen) == ("ok", [])
 
 
+def test_a_shared_issuer_is_asked_about_its_jwt_at_the_path_of_a_tenant_that_introspects_too(site):
+    own, shared = answering(site, active("acme")), answering(site, {"active": False})
+    enter(site, "acme", issuer=asking(site, "acme", own))
+    write(site, "staff.secret", "secret-of-staff")
+    settings = {"tenant": "acme", "keys_file": "tenants/keys.json"}
+    site.config["issuers"]["test"] = asking(site, "staff", shared, tokens="all") | settings
+    site.start()
+    assert (outcome(site, bearer(own_token(site, "staff"))), own.seen) == ("token_inactive", [])
+
+
 def test_a_tenants_opaque_token_may_begin_like_a_jwt(site):
     enter(site, "acme", issuer=asking(site, "acme", answering(site, active("acme"))))
     site.start()
