@@ -14,6 +14,8 @@ pub(crate) struct Matcher {
     pub(crate) methods: Vec<String>,
     pub(crate) is_exact: bool,
     pub(crate) preflights: Preflights,
+    /// For an operation of an OpenAPI document, the number of segments that come before the document's own path.
+    pub(crate) operation_from: Option<usize>,
 }
 
 /// What a route does with a preflight, which carries no credentials.

@@ -8,6 +8,7 @@ mod pattern;
 mod readings;
 mod rewrite;
 mod table;
+mod template;
 mod trie;
 
 use std::borrow::Cow;
@@ -19,11 +20,13 @@ pub(crate) use host::{Host, HostPattern};
 pub(crate) use index::MatcherIndex;
 pub(crate) use matcher::{Matcher, Preflights};
 pub(crate) use path::read_path;
-pub(crate) use pattern::PathPattern;
+pub(crate) use pattern::{PathPattern, Segment};
 pub(crate) use rewrite::{Neighbour, Rewrite};
 pub(crate) use table::Table;
+pub(crate) use template::Template;
 
 use self::path::read_as_backends_may;
+use self::template::Greed;
 use crate::error::{Code, Refusal};
 
 /// A request's rival routes are limited, because each one needs a decision of its own.
@@ -58,7 +61,8 @@ impl Table {
         let malformed = |fault| Code::RequestMalformed.because(format!("The path {fault}"));
         let found = read_path(request.uri.path(), find).map_err(malformed)?;
         let (route, captures) = found.ok_or(Code::RouteNotFound)?;
-        let pattern = &self.matchers().get(route).ok_or(Code::RouteNotFound)?.path;
+        let matcher = self.matchers().get(route).ok_or(Code::RouteNotFound)?;
+        let pattern = &matcher.path;
         let find_rivals = |segments: &[Cow<'_, str>]| {
             // A letter such as `ı` poses as no other where the route's own path has it.
             let own = path::decode(&pattern.text);
@@ -86,6 +90,20 @@ impl Table {
             // A backend that matches its routes before it decodes still decodes what they capture.
             let decoded = captures.iter().map(|text| readings::unescape(text, |_| true));
             target.add_rival(route, decoded.collect());
+        }
+        if matcher.operation_from.is_some() || pattern.has_shared_segments() {
+            let method = asked_method.unwrap_or(request.method.as_str());
+            let find_twins = |segments: &[Cow<'_, str>]| {
+                let divided_otherwise = pattern.captures_by(segments, Greed::Last).map(|own| (route, own));
+                [
+                    divided_otherwise,
+                    self.find_as_spelt(matcher, target.host.name(), method, segments),
+                ]
+            };
+            let twins = read_path(request.uri.path(), find_twins).map_err(malformed)?;
+            for (route, captures) in twins.into_iter().flatten() {
+                target.add_rival(route, captures);
+            }
         }
         if target.rivals.len() > MOST_RIVALS {
             return Err(malformed("can be read in too many ways"));

@@ -7,7 +7,8 @@ use http::request::Parts;
 use http::uri::PathAndQuery;
 
 use super::path::{decode, read_as_backends_may, read_path};
-use super::pattern::{Segment, before_suffix};
+use super::pattern::Segment;
+use super::template::{Greed, Template};
 use super::{Host, Matcher, PathPattern};
 use crate::error::{Code, Refusal};
 use crate::text::fold_case;
@@ -143,12 +144,14 @@ impl Mapping {
         for segment in &self.from.segments {
             rest = rest.trim_start_matches('/');
             let (sent, after) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-            if let Segment::Capture { suffix, .. } = segment {
-                captures.push(without_suffix(sent, suffix).filter(|capture| !capture.is_empty())?);
+            match segment {
+                Segment::Template(template) if template.is_whole() => captures.push(sent),
+                Segment::Template(template) => captures.extend(captures_as_sent(sent, template)?),
+                Segment::Literal(_) => {}
             }
             rest = after;
         }
-        Some((captures, rest))
+        (!captures.contains(&"")).then_some((captures, rest))
     }
 }
 
@@ -162,30 +165,40 @@ fn fill(pieces: &[Piece], captures: &[&str]) -> String {
         .collect()
 }
 
-/// Strips a decoded suffix from an undecoded segment, where each of its bytes may be plain or percent-encoded.
-fn without_suffix<'a>(sent: &'a str, suffix: &str) -> Option<&'a str> {
-    let decoded = decode(sent);
-    let mut kept = sent.as_bytes();
-    for _ in before_suffix(&decoded, suffix)?.len()..decoded.len() {
-        kept = match kept {
-            [before @ .., b'%', _, _] | [before @ .., _] => before,
-            [] => return None,
-        };
-    }
-    sent.get(..kept.len())
+/// The captures of an undecoded segment, in which each byte may be plain or percent-encoded.
+fn captures_as_sent<'a>(sent: &'a str, template: &Template) -> Option<Vec<&'a str>> {
+    let width = |place: &usize| {
+        if sent.as_bytes().get(*place) == Some(&b'%') {
+            3
+        } else {
+            1
+        }
+    };
+    let starts = std::iter::successors(Some(0), |place| (*place < sent.len()).then(|| place + width(place)));
+    let (starts, decoded): (Vec<_>, _) = (starts.collect(), decode(sent));
+    let split = template.split(&decoded, Greed::First)?;
+    // Invalid UTF-8 changes its length as it is decoded, so only places before or after all of it are known.
+    let place = |place: usize| match decoded.find(char::REPLACEMENT_CHARACTER) {
+        Some(invalid) if place > invalid && starts.len() != decoded.len() + 1 => {
+            let after = decoded
+                .get(place..)
+                .filter(|own| !own.contains(char::REPLACEMENT_CHARACTER))?;
+            starts.iter().nth_back(after.len()).copied()
+        }
+        _ => starts.get(place).copied(),
+    };
+    split
+        .into_iter()
+        .map(|own| sent.get(place(own.start)?..place(own.end)?))
+        .collect()
 }
 
 fn destination(text: &str) -> PathPattern {
     let folded = |text| fold_case(&decode(text)).into_owned();
     let segment = |part| match str::rsplit_once(part, '}') {
-        Some((_, suffix)) => Segment::Capture {
-            name: String::new(),
-            suffix: folded(suffix),
-        },
+        Some((_, suffix)) => Segment::Template(Template::with_suffix(folded(suffix))),
         None => Segment::Literal(folded(part)),
     };
-    PathPattern {
-        text: text.into(),
-        segments: text.split('/').filter(|part| !part.is_empty()).map(segment).collect(),
-    }
+    let parts = text.split('/').filter(|part| !part.is_empty());
+    PathPattern::nameless(text.into(), parts.map(segment).collect())
 }

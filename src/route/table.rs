@@ -55,6 +55,25 @@ impl Table {
             .or(own)
     }
 
+    /// The operation that a backend which heeds case would choose, where `own` matches only by ignoring that.
+    pub(super) fn find_as_spelt(
+        &self,
+        own: &Matcher,
+        host: &str,
+        method: &str,
+        path: &[Cow<'_, str>],
+    ) -> Option<Found> {
+        let is_spelt = |matcher: &Matcher| {
+            matcher
+                .operation_from
+                .is_some_and(|from| matcher.path.is_spelt_in(path, from))
+        };
+        if own.operation_from.is_none() || is_spelt(own) {
+            return None;
+        }
+        self.first(host, path, |matcher| matcher.allows(method) && is_spelt(matcher))
+    }
+
     fn first(&self, host: &str, path: &[Cow<'_, str>], is_wanted: impl Fn(&Matcher) -> bool) -> Option<Found> {
         let fits = |route: usize, is_whole_path: bool| {
             self.matchers

@@ -5,7 +5,8 @@ use std::borrow::Cow;
 use foldhash::HashMap;
 
 use super::PathPattern;
-use super::pattern::{Segment, before_suffix};
+use super::pattern::Segment;
+use super::template::Template;
 use crate::text::fold_case;
 
 #[derive(Default)]
@@ -13,26 +14,26 @@ pub(super) struct Node {
     /// The routes whose path ends here, in config order.
     routes: Vec<usize>,
     literals: HashMap<String, Self>,
-    /// The children for capture segments, each with the suffix that follows the capture. That is usually empty.
-    captures: Vec<(String, Self)>,
+    /// The children for segments with captures. Most nodes have only the one for a whole segment.
+    captures: Vec<(Template, Self)>,
 }
 
 impl Node {
     pub(super) fn insert(&mut self, path: &PathPattern, route: usize) {
         let end = path.segments.iter().fold(self, |node, segment| match segment {
             Segment::Literal(text) => node.literals.entry(text.clone()).or_default(),
-            Segment::Capture { suffix, .. } => node.below_capture(suffix),
+            Segment::Template(template) => node.below_capture(template),
         });
         end.routes.push(route);
     }
 
-    fn below_capture(&mut self, suffix: &str) -> &mut Self {
+    fn below_capture(&mut self, template: &Template) -> &mut Self {
         let place = self
             .captures
             .iter()
-            .position(|(own, _)| own == suffix)
+            .position(|(own, _)| own == template)
             .unwrap_or_else(|| {
-                self.captures.push((suffix.into(), Self::default()));
+                self.captures.push((template.clone(), Self::default()));
                 self.captures.len() - 1
             });
         &mut self.captures[place].1
@@ -48,10 +49,7 @@ impl Node {
         } else {
             self.literals.get(&*fold_case(segment))
         };
-        let captures = self
-            .captures
-            .iter()
-            .filter(|(suffix, _)| before_suffix(segment, suffix).is_some());
+        let captures = self.captures.iter().filter(|(template, _)| template.matches(segment));
         let below = literal.into_iter().chain(captures.map(|(_, node)| node));
         below.filter_map(|node| node.first(rest, fits)).chain(here).min()
     }
@@ -83,14 +81,18 @@ impl Node {
 
     /// The children that may overlap `segment`, each with whether it covers that.
     fn children<'a>(&'a self, segment: &'a Segment, wants_all: bool) -> impl Iterator<Item = (&'a Self, bool)> {
-        let (Segment::Literal(text) | Segment::Capture { suffix: text, .. }) = segment;
-        let is_literal = matches!(segment, Segment::Literal(_));
-        let same = self.literals.get(text).filter(|_| is_literal).map(|node| (node, true));
-        let all = (wants_all && !is_literal).then(|| self.literals.values().map(|node| (node, false)));
-        let captures = self
-            .captures
-            .iter()
-            .map(|(suffix, node)| (node, text.ends_with(suffix)));
+        let (same, all) = match segment {
+            Segment::Literal(text) => (self.literals.get(text).map(|node| (node, true)), None),
+            Segment::Template(_) => (
+                None,
+                wants_all.then(|| self.literals.values().map(|node| (node, false))),
+            ),
+        };
+        let covers = move |own: &Template| match segment {
+            Segment::Literal(text) => own.matches(text),
+            Segment::Template(other) => own.covers(other),
+        };
+        let captures = self.captures.iter().map(move |(own, node)| (node, covers(own)));
         same.into_iter().chain(all.into_iter().flatten()).chain(captures)
     }
 }

@@ -51,8 +51,20 @@ fn of_segment(segment: &str) -> Option<(&'static str, String)> {
     };
     let within = |open: &str, close: &str| Some(segment.split_once(open)?.1.rsplit_once(close)?.0);
 
-    let mut text = segment;
-    if let Some((name, suffix)) = segment.strip_prefix('{').and_then(|rest| rest.split_once('}')) {
+    if let Some(name) = segment.strip_prefix(':').filter(|name| !name.is_empty()) {
+        return Some(as_capture(name));
+    }
+    let (mut text, mut rest) = (String::new(), segment);
+    while let Some((before, (name, after))) = rest
+        .split_once('{')
+        .and_then(|(own, rest)| Some((own, rest.split_once('}')?)))
+    {
+        if before.ends_with('$') {
+            return Some((
+                "has a $, which is plain text here",
+                format!("write {{{}}}", first_name(name)),
+            ));
+        }
         let takes_many = name.starts_with('*')
             || ["**", ":path", "+", "...", ":.*", ":*"]
                 .iter()
@@ -67,10 +79,11 @@ fn of_segment(segment: &str) -> Option<(&'static str, String)> {
                 remedy,
             ));
         }
-        text = suffix;
-    } else if let Some(name) = segment.strip_prefix(':').filter(|name| !name.is_empty()) {
-        return Some(as_capture(name));
+        // A count after a set of letters, as in [0-9]{4}, is another gateway's pattern.
+        text.extend([before, if before.ends_with(']') { "+" } else { "" }]);
+        rest = after;
     }
+    text.push_str(rest);
     let is_a_group = within("(", ")").is_some_and(|inner| inner.contains(['|', '+', '[']));
     let is_a_pattern =
         is_a_group || text.contains(['^', '|']) || text.ends_with('$') || text.contains(".+") || text.contains("]+");

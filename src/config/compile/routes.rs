@@ -165,6 +165,7 @@ fn matcher(loader: &mut Loader<'_>, at: &At, entry: &mut file::Route) -> Option<
         methods,
         is_exact: entry.exact,
         preflights,
+        operation_from: None,
     })
 }
 

@@ -341,7 +341,7 @@ sections! {
         pub(crate) name: Option<Text>,
         /// Default: any. A leading * is one label. Case, port and a final dot are ignored.
         pub(crate) hosts: Option<List>,
-        /// A prefix of whole segments, ignoring case. {name} captures one, and text may follow it. Default /.
+        /// A prefix of whole segments, ignoring case. {name} captures one, or a part as in v{n} or {name}.{ext}. Default /.
         pub(crate) path: Option<Text>,
         /// Match nothing below the path. A final slash is ignored.
         #[serde(default)]

@@ -71,14 +71,41 @@ async fn text_after_a_capture_chooses_the_route_and_is_no_part_of_the_capture() 
 }
 
 #[tokio::test]
+async fn a_segment_can_have_text_before_and_between_its_captures() {
+    let gateway = Gateway::start(&routes(&[
+        "path: '/v{n}/{name}.{ext}', exact: true, rewrite: '/{ext}/{n}/{name}', public: true",
+        "path: '/t/{tenant}.{ext}', auth: {audiences: $AUDIENCE, tenants: '{tenant}'}",
+    ]))
+    .await;
+    for (sent, got) in [
+        ("/v2/a.json", "/json/2/a"),
+        ("/V2/a.b.c", "/c/2/a.b"),
+        ("/%762/%C5%BF%20x%2Ey", "/y/2/%C5%BF%20x"),
+    ] {
+        assert_eq!(gateway.get(sent).admitted().await.target, got);
+    }
+    for sent in ["/v/a.json", "/v2/a.", "/v2/.json", "/v2/json", "/2/a.json"] {
+        gateway.get(sent).refused(404, "route_not_found").await;
+    }
+    let as_tenant = |tenant, path| gateway.get(path).token(&token(tenant));
+    as_tenant("acme", "/t/acme.csv").admitted().await;
+    as_tenant("acme", "/t/globex.csv")
+        .refused(401, "tenant_not_allowed")
+        .await;
+    // One backend takes this for the tenant acme, and another for acme.eu.
+    as_tenant("acme.eu", "/t/acme.eu.csv")
+        .refused(400, "request_malformed")
+        .await;
+}
+
+#[tokio::test]
 async fn faulty_and_hidden_paths_do_not_load() {
     let hidden = |first, second| routes(&[&format!("{first}, public: true"), &format!("{second}, auth: {{AUTH}}")]);
     assert_faults(&[
-        (&routes(&["path: '/a{b}', public: true"]), "does not begin its segment"),
-        (
-            &routes(&["path: '/{a}.{b}', public: true"]),
-            "does not begin its segment",
-        ),
+        (&routes(&["path: '/{a}{b}', public: true"]), "no text between them"),
+        (&routes(&["path: '/a{b', public: true"]), "has a { with no }"),
+        (&routes(&["path: '/{{a}}', public: true"]), "do not hold one name"),
+        (&hidden("path: '/{a}.{b}'", "path: '/v{a}.json'"), "is hidden"),
         (&routes(&["path: '/{a}.x/{a}', public: true"]), "twice"),
         (&hidden("path: '/{a}.json'", "path: /b.JSON"), "is hidden"),
         (&hidden("path: /a", "path: /a, exact: true"), "is hidden"),
