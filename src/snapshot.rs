@@ -107,7 +107,7 @@ pub(crate) struct Route {
     pub(crate) access: Access,
     pub(crate) rate_limits: Vec<RouteLimit>,
     pub(crate) rewrite: Option<Rewrite>,
-    /// The decision service has none, since its proxy forwards the request.
+    /// The decision service has none, since its proxy forwards the request. A route with `deny` needs none.
     pub(crate) backend: Option<Backend>,
     pub(crate) forwarding: Forwarding,
     pub(crate) style: Style,
@@ -163,9 +163,15 @@ impl CompiledConfig {
 }
 
 impl Route {
+    pub(crate) fn cors_for_preflight(&self, target: &Target) -> Option<&Cors> {
+        self.cors
+            .as_ref()
+            .filter(|_| target.is_preflight && !self.access.is_closed())
+    }
+
     /// A preflight that the gateway cannot answer itself is left to the backend.
     pub(crate) fn access_for(&self, target: &Target) -> &Access {
-        if target.is_preflight && self.cors.is_some() {
+        if self.cors_for_preflight(target).is_some() {
             &Access::Public
         } else {
             &self.access

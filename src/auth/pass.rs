@@ -26,6 +26,7 @@ impl<'p> AuthContext<'_, 'p> {
         body: &mut impl BodySource,
         trace: &mut Trace,
     ) -> Result<Pass<'p>, Refusal> {
+        access.check_open()?;
         let is_exempt = |policy: &&Policy| policy.mode == Mode::Optional && policy.credentials.finds_none(self.request);
         let (identity, reported) = match access.policy().filter(|policy| !is_exempt(policy)) {
             None => (None, None),

@@ -8,6 +8,7 @@ use serde::Deserialize;
 
 use super::rules::{AllowIf, Description, OwnerRule, Permissions, Rule, RuleInput};
 use super::{Binding, CredentialRules, Linked, Owners};
+use crate::error::{Code, Refusal};
 use crate::issuer::{Issuer, Issuers, Tenants, same_tenant};
 use crate::jose::{Claims, Known};
 use crate::route::Target;
@@ -17,6 +18,10 @@ use crate::text::{fits_a_challenge, is_plain_id};
 pub(crate) enum Access {
     Public,
     Protected(Box<Policy>),
+    /// The route has `deny`.
+    Denied,
+    /// The route has an OpenAPI document, and none of its operations took the request.
+    Unlisted,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
@@ -65,8 +70,29 @@ pub(crate) struct TenantRule {
 impl Access {
     pub(crate) fn policy(&self) -> Option<&Policy> {
         match self {
-            Self::Public => None,
+            Self::Public | Self::Denied | Self::Unlisted => None,
             Self::Protected(policy) => Some(policy),
+        }
+    }
+
+    pub(crate) fn is_public(&self) -> bool {
+        matches!(self, Self::Public)
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        matches!(self, Self::Denied | Self::Unlisted)
+    }
+
+    /// Fails for a route that admits no one.
+    pub(crate) fn check_open(&self) -> Result<(), Refusal> {
+        match self {
+            Self::Public | Self::Protected(_) => Ok(()),
+            Self::Denied => Err(Code::InsufficientAccess
+                .because("This route admits no one")
+                .with_remedy("No credential helps. The route has `deny`, or a scheme that it cannot check.")),
+            Self::Unlisted => Err(Code::RouteNotFound
+                .because("The API has no operation with this method and path")
+                .with_remedy("Check the method and path against the route's OpenAPI document.")),
         }
     }
 

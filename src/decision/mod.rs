@@ -73,7 +73,7 @@ impl<'a> Evaluator<'a> {
             Err(refusal) => return Verdict::Refuse(None, refusal),
         };
         on_route(&matched);
-        if let Some(cors) = matched.route.cors.as_ref().filter(|_| matched.target.is_preflight) {
+        if let Some(cors) = matched.route.cors_for_preflight(&matched.target) {
             match cors.answer_preflight(&head.headers) {
                 Ok(response) if config.can_respond() => return Verdict::Respond(Some(matched), response.into()),
                 Ok(_) => {}
@@ -95,8 +95,8 @@ impl<'a> Evaluator<'a> {
     ) -> Result<Allowed<'a>, Refusal> {
         let Matched { route, target } = matched;
         let rewritten = match &route.rewrite {
-            Some(rewrite) => Some(Box::new(rewrite.apply(head, &target.host)?.into())),
-            None => None,
+            Some(rewrite) if !route.access.is_closed() => Some(Box::new(rewrite.apply(head, &target.host)?.into())),
+            _ => None,
         };
         let throttle = RouteThrottle {
             evaluator: self,

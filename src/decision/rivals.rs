@@ -27,7 +27,14 @@ pub(super) async fn check(
     let is_exact = config.table.matchers().get(*place).is_some_and(|own| own.is_exact);
     let may_leave = context.target.may_fall_out || (is_exact && captures.iter().any(|text| text.contains('%')));
     let all_matter = own.rewrite.is_none() || may_leave;
-    for target in rivals.iter().filter(|rival| all_matter || rival.route == *place) {
+    // The operations of one document have their route's name, and its rewrite.
+    let is_own = |rival: &Target| {
+        config
+            .routes
+            .get(rival.route)
+            .is_some_and(|route| route.name == own.name)
+    };
+    for target in rivals.iter().filter(|rival| all_matter || is_own(rival)) {
         let route = config.routes.get(target.route).ok_or(Code::RouteNotFound)?;
         let access = route.access_for(target);
         let can_differ = |policy: &Policy| target.route != *place || policy.reads_captures();
@@ -37,7 +44,7 @@ pub(super) async fn check(
             throttle: None,
             ..*context
         };
-        let other = if access.policy().is_some_and(can_differ) && !access.is_reporting() {
+        let other = if access.is_closed() || (access.policy().is_some_and(can_differ) && !access.is_reporting()) {
             Some(context.check(access, body, &mut Trace::default()).await)
         } else {
             None

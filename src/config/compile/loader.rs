@@ -5,14 +5,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use indexmap::IndexMap;
+use serde::de::DeserializeOwned;
 
 use super::foreign_syntax::{self, Doubt};
 use super::registry::{KeysFile, Loaded, Registry};
+use crate::config::read::extensions::Extensible;
 use crate::config::read::fault::Fault;
 use crate::config::read::outline::Outline;
 use crate::config::read::place::At;
+use crate::config::read::rule_text::find_damaged_rules;
+use crate::config::read::schema_as_json;
 use crate::config::read::source::{self, Captured, Ending, Part, SeenFile, Stamp};
 use crate::config::read::value::{List, Time};
+use crate::config::read::yaml::{self, Scale};
 use crate::expression::{Expression, Mistake, Vocabulary};
 use crate::issuer::KeyStore;
 use crate::outbound::Reach;
@@ -200,6 +205,20 @@ impl<'a> Loader<'a> {
         };
         let text = self.accept(decode_text(bytes).map_err(not_text))?;
         Some(Document { path, text })
+    }
+
+    /// Parses a file that has the config's own keys, and returns its top beside them.
+    pub(super) fn parse<T: DeserializeOwned>(&mut self, Document { path, text }: &Document) -> Option<(At, T)> {
+        let faults_before = self.faults.len();
+        let mut outline: Outline = self.accept(yaml::parse(path, text, Scale::Config))?;
+        outline.drop_extensions();
+        outline.find_nulls(path, &mut self.faults);
+        find_damaged_rules(path, text, &mut self.faults);
+        if self.faults.len() > faults_before {
+            return None;
+        }
+        let Extensible(file) = self.accept(yaml::parse_with_schema(path, text, schema_as_json))?;
+        Some((At::top_of(path, outline), file))
     }
 
     pub(super) fn read_private(&mut self, at: &At, name: &str) -> Option<Document> {

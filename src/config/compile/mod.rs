@@ -19,6 +19,7 @@ mod pem_files;
 mod rate_limits;
 mod registry;
 mod revocations;
+mod route;
 mod routes;
 mod safety;
 mod signing;
@@ -38,14 +39,10 @@ pub(super) use tenants::Folder;
 
 use self::loader::{Loader, ORDINARY_FILE};
 use self::registry::Sources;
-use super::read::place::At;
 use crate::auth::Trust;
 use crate::config::read::fault::Fault;
-use crate::config::read::outline::Outline;
-use crate::config::read::rule_text::find_damaged_rules;
+use crate::config::read::file;
 use crate::config::read::source::{Captured, Ending, Part, SeenFile};
-use crate::config::read::yaml::{self, Scale};
-use crate::config::read::{file, schema_as_json};
 use crate::issuer::Issuers;
 use crate::revocation::Revoked;
 use crate::snapshot::{Certificate, CompiledConfig, Snapshot};
@@ -110,14 +107,8 @@ fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
     let earlier = loader.registry.sources();
     let document = loader.read_path(&loader.top.clone(), loader.top.path().into(), ORDINARY_FILE)?;
     let ending = loader.accept(document.check_whole(earlier.map(|earlier| &earlier.ending)))?;
-    let outline: Outline = loader.accept(yaml::parse(&document.path, &document.text, Scale::Config))?;
-    outline.find_nulls(&document.path, &mut loader.faults);
-    find_damaged_rules(&document.path, &document.text, &mut loader.faults);
-    loader.top = At::top_of(&document.path, outline);
-    if !loader.faults.is_empty() {
-        return None;
-    }
-    let file: file::File = loader.accept(yaml::parse_with_schema(&document.path, &document.text, schema_as_json))?;
+    let (top, file): (_, file::File) = loader.parse(&document)?;
+    loader.top = top;
 
     let tls = file.listen.tls.clone();
     let listener = listener::listener(loader, file.listen, file.admin);

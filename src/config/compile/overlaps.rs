@@ -46,7 +46,8 @@ pub(super) fn warn_of_public_roots(
 #[derive(Default)]
 struct OwnedPaths<'a> {
     paths: Vec<(usize, Arc<Neighbour>)>,
-    by_server: HashMap<&'a Address, ServerPaths>,
+    /// A route that has `deny` and no upstream owns its paths at every server, and stands under `None`.
+    by_server: HashMap<Option<&'a Address>, ServerPaths>,
 }
 
 #[derive(Default)]
@@ -119,7 +120,7 @@ impl<'a> OwnedPaths<'a> {
                             && !asks_more(other, route)
                     })
                 };
-                for server in servers(route) {
+                for server in servers(route).map(Some).chain(route.backend.is_none().then_some(None)) {
                     let ServerPaths { all, distinct } = by_server.entry(server).or_default();
                     all.insert(&path.matcher, paths.len());
                     if !distinct.covering(&path.matcher).into_iter().any(is_alike) {
@@ -138,7 +139,10 @@ impl<'a> OwnedPaths<'a> {
         route: &Route,
         search: impl Fn(&ServerPaths) -> Vec<usize>,
     ) -> impl Iterator<Item = &(usize, Arc<Neighbour>)> {
-        let of_servers = servers(route).filter_map(|server| self.by_server.get(server));
+        let of_servers = servers(route)
+            .map(Some)
+            .chain([None])
+            .filter_map(|server| self.by_server.get(&server));
         let numbers: BTreeSet<_> = of_servers.flat_map(search).collect();
         numbers.into_iter().filter_map(|number| self.paths.get(number))
     }
@@ -202,10 +206,11 @@ fn asks_more(one: &Route, other: &Route) -> bool {
 }
 
 fn needs_a_token(route: &Route) -> bool {
-    route
-        .access
-        .policy()
-        .is_some_and(|policy| policy.mode != Mode::Optional)
+    route.access.is_closed()
+        || route
+            .access
+            .policy()
+            .is_some_and(|policy| policy.mode != Mode::Optional)
 }
 
 /// A protected route owns its own path and where it rewrites to. A public one owns only a path that it keeps.
@@ -248,7 +253,7 @@ fn at_the_backend(route: &Route, matcher: &Matcher) -> Option<Matcher> {
 }
 
 fn is_protected(route: &Route) -> bool {
-    route.access.policy().is_some()
+    !route.access.is_public()
 }
 
 /// Two entries of `upstreams` may name one server.

@@ -12,7 +12,7 @@ use crate::telemetry::log::{AccessLog, Format, WhenFull};
 
 macro_rules! sections {
     ($($section:item)*) => {
-        $(#[derive(Deserialize, JsonSchema)]
+        $(#[derive(Clone, Deserialize, JsonSchema)]
         #[serde(deny_unknown_fields)]
         $section)*
     };
@@ -20,7 +20,7 @@ macro_rules! sections {
 
 sections! {
     /// The configuration of tenantgate. Relative paths start from this file's folder.
-    #[schemars(title = "tenantgate")]
+    #[schemars(title = "tenantgate", extend("patternProperties" = {"^x-": {}}))]
     pub(crate) struct File {
         pub(crate) listen: Listen,
         #[serde(default)]
@@ -87,7 +87,7 @@ sections! {
         pub(crate) drain: Drain,
     }
 
-    #[derive(Clone, PartialEq)]
+    #[derive(PartialEq)]
     pub(crate) struct Tls {
         /// PEM: the certificate, then any intermediates.
         pub(crate) cert: Text,
@@ -102,7 +102,7 @@ sections! {
         pub(crate) client_certificates: Option<BindingMode>,
     }
 
-    #[derive(Clone, PartialEq)]
+    #[derive(PartialEq)]
     pub(crate) struct KeyPair {
         /// PEM: the certificate, then any intermediates.
         pub(crate) cert: Text,
@@ -359,9 +359,12 @@ sections! {
         pub(crate) cors: Option<Cors>,
         /// Tell clients, such as MCP's, where to get a token (RFC 9728).
         pub(crate) resource_metadata: Option<ResourceMetadata>,
-        /// Admit everyone. A route needs this or `auth`.
+        /// Admit everyone. A route needs this, `auth` or `deny`.
         #[serde(default)]
         pub(crate) public: bool,
+        /// Refuse everyone.
+        #[serde(default)]
+        pub(crate) deny: bool,
         pub(crate) auth: Option<Auth>,
         /// Names in `rate_limits`. An admitted request takes a token from each.
         #[serde(default)]
@@ -534,7 +537,7 @@ sections! {
     }
 }
 
-#[derive(Default, PartialEq, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Protocol {
     #[default]

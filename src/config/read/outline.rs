@@ -8,6 +8,7 @@ use serde::de::{Error, MapAccess, SeqAccess, Visitor};
 use serde_json::{Number, Value};
 use serde_saphyr::Spanned;
 
+use super::extensions::is_extension;
 use super::fault::Fault;
 
 /// A document's keys and their lines, for faults that are found after parsing.
@@ -60,6 +61,10 @@ impl Outline {
             )
         };
         self.content.is_object().then(|| self.children.into_iter().map(alone))
+    }
+
+    pub(crate) fn drop_extensions(&mut self) {
+        self.children.retain(|(key, ..)| !is_extension(key));
     }
 
     pub(crate) fn size(&self) -> usize {

@@ -163,6 +163,7 @@ impl<T: JsonSchema> JsonSchema for Number<T> {
 }
 
 /// `on` or `off`. Tools that read YAML 1.1, such as Helm, turn those into `true` and `false`, so these count too.
+#[derive(Clone)]
 pub(crate) struct Switch(pub(crate) bool);
 
 impl<'de> Deserialize<'de> for Switch {
@@ -256,6 +257,7 @@ impl<T: JsonSchema> JsonSchema for List<T> {
 }
 
 /// A mapping, in the file's order.
+#[derive(Clone)]
 pub(crate) struct Map<T>(pub(crate) Vec<(String, T)>);
 
 impl<T> Default for Map<T> {

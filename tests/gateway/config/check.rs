@@ -189,3 +189,22 @@ routes: [{{upstream: api, auth: {{issuers: [a, b], audiences: x, tenants: $A}}}}
         assert_has(ran.text, warning);
     }
 }
+
+#[tokio::test]
+async fn top_level_keys_that_begin_with_x_hold_anchors() {
+    let shared = "x-nothing:\nx-auth: &auth {audiences: $AUDIENCE, tenants: $A}\n";
+    let gateway = Gateway::start(&format!(
+        "{shared}routes: [{{upstream: api, auth: {{<<: *auth, roles: r}}}}]"
+    ))
+    .await;
+    gateway
+        .with_token(&token_with(A, json!({"roles": "r"})))
+        .admitted()
+        .await;
+    gateway.with_token(&token(A)).refused(403, "insufficient_access").await;
+    assert_faults(&[
+        ("x-a: 1\nx-b: 2\nx_c: 3", "config.yaml:3: unknown key `x_c`"),
+        ("routes: [{upstream: api, public: true, x-a: 1}]", "unknown key `x-a`"),
+    ])
+    .await;
+}
