@@ -61,6 +61,11 @@ impl Matcher {
         self.hosts.is_empty() || other.hosts.is_empty() || self.hosts.iter().any(is_shared)
     }
 
+    pub(crate) fn covers_hosts(&self, other: &Self) -> bool {
+        let is_covered = |host: &HostPattern| self.hosts.iter().any(|own| own.covers(host));
+        self.hosts.is_empty() || (!other.hosts.is_empty() && other.hosts.iter().all(is_covered))
+    }
+
     /// Whether both routes take some method. A listed OPTIONS is ignored, since preflight routes are meant to overlap.
     pub(crate) fn shares_a_method(&self, other: &Self) -> bool {
         let mut listed = self.methods.iter().chain(&other.methods).peekable();

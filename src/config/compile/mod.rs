@@ -7,6 +7,8 @@ mod credentials;
 mod data;
 mod dialect;
 mod foreign_syntax;
+mod globs;
+mod includes;
 mod introspection;
 mod issuers;
 mod key_source;
@@ -110,6 +112,13 @@ fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
     let (top, file): (_, file::File) = loader.parse(&document)?;
     loader.top = top;
 
+    let main = file::Included {
+        upstreams: file.upstreams,
+        rate_limits: file.rate_limits,
+        routes: file.routes,
+    };
+    let sections = includes::gather(loader, main);
+
     let tls = file.listen.tls.clone();
     let listener = listener::listener(loader, file.listen, file.admin);
     let certificate = match loader.registry.0.filter(|running| running.sources.tls == tls) {
@@ -119,8 +128,8 @@ fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
     let limits = listener::limits(loader, file.limits);
     let issuers = issuers::compile(loader, file.issuers, limits.token_cache);
     let decryption_keys = issuers::decryption_keys(loader, file.decryption_keys);
-    let upstreams = upstreams::compile(loader, file.upstreams, listener.workers, &limits);
-    let rate_limits = rate_limits::compile(loader, file.rate_limits, &listener);
+    let upstreams = upstreams::compile(loader, sections.upstreams, listener.workers, &limits);
+    let rate_limits = rate_limits::compile(loader, sections.rate_limits, &listener);
     let store = file.store.and_then(|entry| store::compile(loader, &entry));
     let tracer = file.tracing.and_then(|entry| tracing::compile(loader, entry));
     let has_signing = file.signing.is_some();
@@ -128,7 +137,7 @@ fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
     let has_owners = file.owners_file.is_some() || !file.owners.0.is_empty();
     let routing = routes::compile(
         loader,
-        file.routes,
+        sections.routes,
         &access::Context {
             issuers: &issuers,
             upstreams: &upstreams,
@@ -199,6 +208,7 @@ fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
         warnings: std::mem::take(&mut loader.warnings),
         sources: Sources {
             ending,
+            included: sections.endings,
             tls,
             revoked_file,
             revoked_ending,

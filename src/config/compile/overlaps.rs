@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use super::loader::Loader;
+use super::routes::RouteList;
 use crate::auth::Mode;
 use crate::config::read::place::At;
 use crate::proxy::Address;
@@ -12,9 +13,13 @@ use crate::snapshot::Route;
 
 pub(super) fn warn_of_public_roots(
     loader: &mut Loader<'_>,
-    routes: &[Route],
-    matchers: &[Matcher],
-    index: &MatcherIndex,
+    RouteList {
+        routes,
+        matchers,
+        places,
+        index,
+        ..
+    }: &RouteList,
 ) {
     for (place, (route, own)) in routes.iter().zip(matchers).enumerate() {
         if needs_a_token(route) || own.is_exact || own.path.depth() > 0 {
@@ -32,7 +37,7 @@ pub(super) fn warn_of_public_roots(
         if let Some((hidden, _)) = later.find(is_hidden) {
             let (name, hidden) = (&route.name, &hidden.name);
             loader.warn(
-                &loader.top.join("routes").join(place),
+                &places[place],
                 format!(
                     "route `{name}` makes every path public for its methods, also those of the later route `{hidden}`"
                 ),
@@ -58,13 +63,21 @@ struct ServerPaths {
 }
 
 /// Gives each rewrite the paths below it that other routes of its backend own.
-pub(super) fn guard_rewrites(loader: &mut Loader<'_>, routes: &mut [Route], matchers: &[Matcher]) {
+pub(super) fn guard_rewrites(
+    loader: &mut Loader<'_>,
+    RouteList {
+        routes,
+        matchers,
+        places,
+        ..
+    }: &mut RouteList,
+) {
     if routes.iter().all(|route| route.rewrite.is_none()) {
         return;
     }
     let owned = OwnedPaths::new(routes, matchers);
     let (mut lists, mut found) = (HashMap::new(), Vec::new());
-    for (place, (route, matcher)) in routes.iter().zip(matchers).enumerate() {
+    for (place, (route, matcher)) in routes.iter().zip(&*matchers).enumerate() {
         let Some(reached) = at_the_backend(route, matcher) else {
             continue;
         };
@@ -73,7 +86,7 @@ pub(super) fn guard_rewrites(loader: &mut Loader<'_>, routes: &mut [Route], matc
             .filter(|(other, _)| *other != place)
             .map(|(other, path)| (&path.matcher, &routes[*other]))
             .collect();
-        let at = loader.top.join("routes").join(place).join("rewrite");
+        let at = places[place].join("rewrite");
         warn_of_weaker_way_in(loader, &at, route, &reached, &covering);
         if !is_protected(route) && matcher.methods == ["OPTIONS"] {
             continue;

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use super::credentials::free_header;
+use super::includes::Entries;
 use super::loader::{Loader, Named};
 use crate::config::read::file;
 use crate::config::read::place::At;
-use crate::config::read::value::{List, Map, Number, PerTime};
+use crate::config::read::value::{List, Number, PerTime};
 use crate::limit::{Limit, Part, RouteLimit};
 use crate::rate::BucketSize;
 use crate::route::PathPattern;
@@ -24,18 +25,18 @@ const WORDS: [(&str, Part); 4] = [
 /// Captures get their places when a route names the limit.
 pub(super) fn compile(
     loader: &mut Loader<'_>,
-    entries: Map<file::RateLimit>,
+    entries: Entries<file::RateLimit>,
     listener: &Listener,
 ) -> Named<RouteLimit> {
-    let entry = |(name, entry): (String, _)| (name.clone(), Some(Arc::new(limit(loader, name, entry, listener))));
+    let entry =
+        |(name, (at, entry)): (String, _)| (name.clone(), Some(Arc::new(limit(loader, at, name, entry, listener))));
     Named {
         section: "rate_limits",
-        entries: entries.0.into_iter().map(entry).collect(),
+        entries: entries.into_iter().map(entry).collect(),
     }
 }
 
-fn limit(loader: &mut Loader<'_>, name: String, entry: file::RateLimit, listener: &Listener) -> RouteLimit {
-    let at = loader.top.join("rate_limits").join(&name);
+fn limit(loader: &mut Loader<'_>, at: At, name: String, entry: file::RateLimit, listener: &Listener) -> RouteLimit {
     if !name.is_ascii() || name.contains(['"', '\\']) {
         loader.fault(
             &at,

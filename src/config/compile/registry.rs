@@ -1,7 +1,7 @@
 //! What outlives a reload. A section asks here for each live object, and gets the running one if it is unchanged.
 
 use std::collections::HashMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use url::Url;
@@ -124,6 +124,7 @@ impl Loaded {
 #[derive(Clone)]
 pub(super) struct Sources {
     pub(super) ending: Ending,
+    pub(super) included: HashMap<PathBuf, Ending>,
     pub(super) tls: Option<file::Tls>,
     pub(super) revoked_file: Option<String>,
     pub(super) revoked_ending: Option<Ending>,

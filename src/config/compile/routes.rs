@@ -3,14 +3,16 @@
 use std::collections::HashSet;
 
 use super::access::Context;
+use super::includes::PlacedRoute;
 use super::loader::Loader;
 use super::{metadata, overlaps, route, safety};
 use crate::auth::rules::RuleInput;
 use crate::auth::{API_KEY, ClaimHeaders, Policy};
 use crate::config::read::file;
+use crate::config::read::place::At;
 use crate::forward::Reserved;
 use crate::respond::Documents;
-use crate::route::{MatcherIndex, Table};
+use crate::route::{Matcher, MatcherIndex, Table};
 use crate::snapshot::Route;
 
 pub(super) struct Routing {
@@ -20,16 +22,26 @@ pub(super) struct Routing {
     pub(super) documents: Documents,
 }
 
-pub(super) fn compile(loader: &mut Loader<'_>, entries: Vec<file::Route>, context: &Context<'_>) -> Routing {
-    let (mut routes, mut matchers, mut names) = (Vec::new(), Vec::new(), Vec::<String>::new());
-    let (mut taken, mut reserved) = (HashSet::new(), Reserved::default());
-    let (mut documents, mut index) = (Documents::default(), MatcherIndex::default());
-    for (place, mut entry) in entries.into_iter().enumerate() {
-        let at = loader.top.join("routes").join(place);
-        let name = entry
-            .name
-            .take()
-            .map_or_else(|| format!("route-{}", place + 1), |name| name.0);
+/// The routes so far. The three lists are in step.
+#[derive(Default)]
+pub(super) struct RouteList {
+    pub(super) routes: Vec<Route>,
+    pub(super) matchers: Vec<Matcher>,
+    pub(super) places: Vec<At>,
+    pub(super) index: MatcherIndex,
+    reserved: Reserved,
+    documents: Documents,
+}
+
+pub(super) fn compile(loader: &mut Loader<'_>, entries: Vec<PlacedRoute>, context: &Context<'_>) -> Routing {
+    let (mut list, mut taken) = (RouteList::default(), HashSet::new());
+    for PlacedRoute {
+        at,
+        name,
+        mut entry,
+        bounds,
+    } in entries
+    {
         if !taken.insert(name.clone()) {
             loader.fault(
                 &at.join("name"),
@@ -37,43 +49,63 @@ pub(super) fn compile(loader: &mut Loader<'_>, entries: Vec<file::Route>, contex
                 "rename one, since metrics tell routes apart by name",
             );
         }
-        let Some(matcher) = route::matcher(loader, &at, &mut entry) else {
+        let mut matcher = route::matcher(loader, &at, &mut entry);
+        if let Some(bounds) = bounds {
+            matcher = matcher.and_then(|own| bounds.confine(loader, &at, own));
+        }
+        let Some(matcher) = matcher else {
             continue;
         };
-        if let Some(earlier) = matcher.hidden_by(&matchers, &index).and_then(|place| names.get(place)) {
-            let cause =
-                format!("route `{name}` is hidden by the earlier route `{earlier}`, so its rules would never apply");
-            loader.fault(&at, cause, "move the narrower route first: the first match wins");
+        list.check_not_hidden(loader, &at, &name, &matcher);
+        let metadata = entry.resource_metadata.clone();
+        if let Some(route) = route::compile(loader, &at, &name, entry, &matcher, context) {
+            list.add(loader, &at, (route, matcher), metadata);
         }
-        let metadata = entry.resource_metadata.take();
-        if let Some(mut route) = route::compile(loader, &at, &name, entry, &matcher, context) {
-            route.metadata = metadata.and_then(|entry| {
-                metadata::compile(
-                    loader,
-                    &at.join("resource_metadata"),
-                    entry,
-                    (&route, &matcher),
-                    &mut documents,
-                )
-            });
-            reserve_headers(&route, &mut reserved);
-            routes.push(route);
-        }
-        index.insert(&matcher, matchers.len());
-        matchers.push(matcher);
-        names.push(name);
     }
-    // After a fault, a matcher may lack its route, and the two lists are out of step.
     if loader.faults.is_empty() {
-        overlaps::warn_of_public_roots(loader, &routes, &matchers, &index);
-        overlaps::guard_rewrites(loader, &mut routes, &matchers);
-        safety::warn_of_replaced_headers(loader, &routes, &reserved);
+        overlaps::warn_of_public_roots(loader, &list);
+        overlaps::guard_rewrites(loader, &mut list);
+        safety::warn_of_replaced_headers(loader, &list, &list.reserved);
     }
     Routing {
-        table: Table::new(matchers),
-        routes,
-        reserved,
-        documents,
+        table: Table::new(list.matchers),
+        routes: list.routes,
+        reserved: list.reserved,
+        documents: list.documents,
+    }
+}
+
+impl RouteList {
+    fn check_not_hidden(&self, loader: &mut Loader<'_>, at: &At, name: &str, matcher: &Matcher) {
+        let Some(earlier) = matcher
+            .hidden_by(&self.matchers, &self.index)
+            .and_then(|place| self.routes.get(place))
+        else {
+            return;
+        };
+        let cause = format!(
+            "route `{name}` is hidden by the earlier route `{}`, so its rules would never apply",
+            earlier.name
+        );
+        loader.fault(at, cause, "move the narrower route first: the first match wins");
+    }
+
+    pub(super) fn add(
+        &mut self,
+        loader: &mut Loader<'_>,
+        at: &At,
+        (mut route, matcher): (Route, Matcher),
+        metadata: Option<file::ResourceMetadata>,
+    ) {
+        route.metadata = metadata.and_then(|entry| {
+            let at = at.join("resource_metadata");
+            metadata::compile(loader, &at, entry, (&route, &matcher), &mut self.documents)
+        });
+        reserve_headers(&route, &mut self.reserved);
+        self.index.insert(&matcher, self.matchers.len());
+        self.routes.push(route);
+        self.matchers.push(matcher);
+        self.places.push(at.clone());
     }
 }
 

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use super::loader::Loader;
+use super::routes::RouteList;
 use crate::auth::rules::{OwnerRule, RuleInput};
 use crate::auth::{Audience, Mode, Policy};
 use crate::config::read::place::At;
@@ -10,7 +11,6 @@ use crate::forward::Reserved;
 use crate::forward::headers::{as_backends_read, is_forwarding};
 use crate::issuer::{Issuer, Tenants, gives_any_audience, is_entra};
 use crate::route::{HostPattern, Matcher};
-use crate::snapshot::Route;
 
 /// Claims of GitHub, GitLab, Google, Buildkite and HCP Terraform that a stranger's token can have any value of.
 const CLAIMS_THAT_PIN_NOBODY: [&str; 26] = [
@@ -216,8 +216,8 @@ fn check_host_audiences(loader: &mut Loader<'_>, at: &At, policy: &Policy, match
 }
 
 /// A rule reads the client's headers. The backend never gets those that the gateway removes or fills itself.
-pub(super) fn warn_of_replaced_headers(loader: &mut Loader<'_>, routes: &[Route], reserved: &Reserved) {
-    for (place, route) in routes.iter().enumerate() {
+pub(super) fn warn_of_replaced_headers(loader: &mut Loader<'_>, list: &RouteList, reserved: &Reserved) {
+    for (at, route) in list.places.iter().zip(&list.routes) {
         let rule = route.access.policy().and_then(Policy::allow_if);
         let names = rule
             .into_iter()
@@ -233,7 +233,7 @@ pub(super) fn warn_of_replaced_headers(loader: &mut Loader<'_>, routes: &[Route]
                 .any(|(own, _)| *own == name);
             if (reserved.has(&read_as) && !is_filled_here) || is_forwarding(&read_as) {
                 loader.warn(
-                    &loader.top.join("routes").join(place).join("auth").join("allow_if"),
+                    &at.join("auth").join("allow_if"),
                     format!("the rule reads the client's own `{name}`, which the gateway removes or replaces for the backend"),
                     "test the token's claims instead, or use a header that no route's `forward` fills",
                 );

@@ -8,48 +8,48 @@ use rustls::pki_types::{CertificateDer, ServerName};
 use url::{Position, Url};
 
 use super::certificates;
+use super::includes::Entries;
 use super::loader::{Loader, Named};
 use crate::config::read::file::{self, Protocol};
 use crate::config::read::place::At;
-use crate::config::read::value::Map;
 use crate::proxy::{Address, ClientCertificate, HealthCheck, Server, Upstream, UpstreamSettings};
 use crate::snapshot::Limits;
 
 const TIMEOUT: Duration = Duration::from_secs(60);
 const HEALTH_INTERVAL: Duration = Duration::from_secs(5);
 
-/// Parsed roots are kept by the name in `ca_file`, so that a bundle that many upstreams name is parsed once.
-type CaFiles = HashMap<Option<String>, Vec<CertificateDer<'static>>>;
+/// Parsed roots are kept by the path of `ca_file`, so that a bundle that many upstreams name is parsed once.
+type CaFiles = HashMap<Option<std::path::PathBuf>, Vec<CertificateDer<'static>>>;
 
 pub(super) fn compile(
     loader: &mut Loader<'_>,
-    upstreams: Map<file::Upstream>,
+    upstreams: Entries<file::Upstream>,
     workers: usize,
     limits: &Limits,
 ) -> Named<Upstream> {
     let registry = loader.registry;
     let build = |settings| registry.upstream(settings, workers);
     let mut ca_files = CaFiles::new();
-    let entry = |(name, entry): (String, _)| {
+    let entry = |(name, (at, entry)): (String, _)| {
         (
             name.clone(),
-            settings(loader, &mut ca_files, name, entry, limits).map(build),
+            settings(loader, &mut ca_files, at, name, entry, limits).map(build),
         )
     };
     Named {
         section: "upstreams",
-        entries: upstreams.0.into_iter().map(entry).collect(),
+        entries: upstreams.into_iter().map(entry).collect(),
     }
 }
 
 fn settings(
     loader: &mut Loader<'_>,
     ca_files: &mut CaFiles,
+    at: At,
     name: String,
     entry: file::Upstream,
     limits: &Limits,
 ) -> Option<UpstreamSettings> {
-    let at = loader.top.join("upstreams").join(&name);
     let urls = loader.filled(&at.join("url"), Some(entry.url));
     let servers: Vec<_> = urls.iter().map(|url| server(loader, &at.join("url"), url)).collect();
     let servers: Vec<_> = servers.into_iter().collect::<Option<_>>()?;
@@ -77,7 +77,7 @@ fn settings(
         .client_certificate
         .and_then(|own| certificates::pair(loader, &at.join("client_certificate"), &own.cert, &own.key));
     let extra_roots = ca_files
-        .entry(entry.ca_file.as_ref().map(|name| name.to_string()))
+        .entry(entry.ca_file.as_ref().map(|name| at.resolve(name)))
         .or_insert_with(|| loader.extra_roots(&at, entry.ca_file.as_ref()));
     Some(UpstreamSettings {
         name,

@@ -60,6 +60,15 @@ sections! {
         pub(crate) routes: Vec<Route>,
     }
 
+    /// A file that `include` names.
+    pub(crate) struct Included {
+        #[serde(default)]
+        pub(crate) upstreams: Map<Upstream>,
+        #[serde(default)]
+        pub(crate) rate_limits: Map<RateLimit>,
+        pub(crate) routes: Vec<Route>,
+    }
+
     pub(crate) struct Tenants {
         /// Each *.yaml in this folder maps tenant ids to entries.
         pub(crate) dir: Text,
@@ -337,6 +346,8 @@ sections! {
     }
 
     pub(crate) struct Route {
+        /// A file of routes that stand here, or a glob of such files. They must lie within this entry's `path` and `hosts`.
+        pub(crate) include: Option<Text>,
         /// For metrics and logs. Default: route-N, by its place.
         pub(crate) name: Option<Text>,
         /// Default: any. A leading * is one label. Case, port and a final dot are ignored.

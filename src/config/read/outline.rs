@@ -34,6 +34,15 @@ pub(crate) type Entries = Pruned<{ usize::MAX }, LARGEST_ENTRY>;
 impl Outline {
     /// Returns the line of `at`, or of its nearest ancestor that exists.
     pub(crate) fn line(&self, steps: &[String]) -> Option<u64> {
+        self.find(steps).1
+    }
+
+    pub(super) fn keys(&self) -> impl Iterator<Item = &str> {
+        self.children.iter().map(|(key, ..)| key.as_str())
+    }
+
+    /// Returns the value at `steps`, or its nearest ancestor that exists, with its line.
+    pub(super) fn find(&self, steps: &[String]) -> (&Self, Option<u64>) {
         let (mut node, mut line) = (self, None);
         for step in steps {
             // A list's item is found without a search, since thousands of routes may each have a warning.
@@ -44,7 +53,7 @@ impl Outline {
             };
             (node, line) = (child, Some(*own_line));
         }
-        line
+        (node, line)
     }
 
     /// Splits a mapping into documents of one key each, or returns `None` for anything else.

@@ -29,6 +29,11 @@ impl At {
         self.steps.last().map_or("", String::as_str)
     }
 
+    /// The keys of the mapping that stands here.
+    pub(crate) fn keys(&self) -> impl Iterator<Item = &str> {
+        self.file.1.find(&self.steps).0.keys()
+    }
+
     pub(crate) fn join(&self, step: impl ToString) -> Self {
         let mut place = self.clone();
         place.steps.push(step.to_string());

@@ -2,5 +2,6 @@
 
 mod check;
 mod files;
+mod includes;
 mod mistakes;
 mod reload;
