@@ -102,6 +102,8 @@ pub(crate) struct Certificate {
 
 pub(crate) struct Route {
     pub(crate) name: String,
+    /// The id of an OpenAPI operation, or else its method and path.
+    pub(crate) operation: Option<String>,
     /// The path as the config writes it.
     pub(crate) path: String,
     pub(crate) access: Access,

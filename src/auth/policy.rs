@@ -6,7 +6,7 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::rules::{AllowIf, Description, OwnerRule, Permissions, Rule, RuleInput};
+use super::rules::{AllowIf, Description, OwnerRule, Permissions, Rule, RuleInput, Security};
 use super::{Binding, CredentialRules, Linked, Owners};
 use crate::error::{Code, Refusal};
 use crate::issuer::{Issuer, Issuers, Tenants, same_tenant};
@@ -51,6 +51,7 @@ pub(crate) struct Policy {
     pub(crate) close_websockets_at_expiry: bool,
 }
 
+#[derive(PartialEq)]
 pub(crate) enum Audience {
     Exact(String),
     /// The text before and after `{host}`.
@@ -112,7 +113,23 @@ macro_rules! finders {
 
 impl Policy {
     finders!(owner: Owner(OwnerRule), binding: Binding(Binding), permissions: Permissions(Permissions));
-    finders!(allow_if: AllowIf(AllowIf), linked: Linked(Linked));
+    finders!(allow_if: AllowIf(AllowIf), linked: Linked(Linked), security: Security(Security));
+
+    /// Adds an operation's security after the route's own permissions, and so before the costly rules.
+    pub(crate) fn add_security(&mut self, security: Security) {
+        let before = self
+            .rules
+            .iter()
+            .position(|(rule, _)| matches!(rule, Rule::Permissions(_)));
+        let rule = Rule::Security(security);
+        let description = rule.describe();
+        self.rules
+            .insert(before.map_or(self.rules.len(), |place| place + 1), (rule, description));
+    }
+
+    pub(crate) fn takes_tokens(&self) -> bool {
+        self.takes_tenant_issuers || !self.issuers.is_empty()
+    }
 
     pub(crate) fn inputs(&self) -> impl Iterator<Item = &RuleInput> {
         self.rules.iter().flat_map(|(_, description)| &description.inputs)
@@ -127,10 +144,12 @@ impl Policy {
         names_tenants || self.reads(&RuleInput::Captures)
     }
 
-    /// The scopes that a token needs all of, and those that it needs one of.
-    pub(crate) fn scopes(&self) -> [&[String]; 2] {
-        self.permissions()
-            .map_or([&[], &[]], |own| [&own.scopes, &own.scopes_any_of])
+    /// The scopes that a token needs all of, those that it needs one of, and those of the operation.
+    pub(crate) fn scopes(&self) -> [&[String]; 3] {
+        let of_operation = self.security().map_or(&[][..], Security::scopes_to_ask_for);
+        self.permissions().map_or([&[], &[], of_operation], |own| {
+            [&own.scopes, &own.scopes_any_of, of_operation]
+        })
     }
 
     /// The key in `owners` that this request is about.

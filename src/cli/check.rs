@@ -26,14 +26,19 @@ pub(super) fn run(Arguments { file, strict }: &Arguments) -> Result<(), CommandE
     if *strict && !warnings.is_empty() {
         return Err(format!("{} has warnings, and --strict allows none", file.config.display()).into());
     }
+    let operations = rules.routes.iter().filter(|route| route.operation.is_some()).count();
     let counts = [
-        (rules.routes.len(), "route"),
+        (rules.routes.len() - operations, "route"),
         (rules.trust.issuers.len(), "issuer"),
         (rules.upstreams.len(), "upstream"),
         (rules.trust.owners.count(), "owner"),
     ];
-    let tenants = Some((loaded.snapshot.tenants.listings().len(), "tenant")).filter(|(count, _)| *count > 0);
+    let rarer = [
+        (loaded.snapshot.tenants.listings().len(), "tenant"),
+        (operations, "operation"),
+    ];
+    let rarer = rarer.into_iter().filter(|(count, _)| *count > 0);
     let phrase = |(count, noun)| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
-    let counts: Vec<_> = counts.into_iter().chain(tenants).map(phrase).collect();
+    let counts: Vec<_> = counts.into_iter().chain(rarer).map(phrase).collect();
     print(format!("{} is valid: {}\n", file.config.display(), counts.join(", ")))
 }

@@ -190,6 +190,7 @@ impl<'a> Recorder<'a> {
             cause = refusal.and_then(|refusal| refusal.cause.as_deref()),
             token,
             route = self.route.map_or(NO_ROUTE, |route| &route.name),
+            operation = self.route.and_then(|route| route.operation.as_deref()),
             method = line.method.as_ref().map(|method| loggable(method.as_str())).as_deref(),
             host = line.host().map(loggable).as_deref(),
             path = line.uri.as_ref().map(|uri| loggable(uri.path())).as_deref(),

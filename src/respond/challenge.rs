@@ -12,7 +12,7 @@ pub(crate) struct ChallengeHints<'a> {
     pub(crate) authority: Option<String>,
     pub(crate) resource: Option<Cow<'a, str>>,
     pub(crate) tenant: Option<&'a str>,
-    pub(crate) scopes: [&'a [String]; 2],
+    pub(crate) scopes: [&'a [String]; 3],
     pub(crate) metadata: Option<&'a MetadataLink>,
     pub(crate) schemes: Schemes,
 }

@@ -33,7 +33,7 @@ pub(crate) enum Preflights {
 
 impl Matcher {
     /// Whether the route takes `method`. Case is ignored, since some backends ignore it.
-    pub(super) fn allows(&self, method: &str) -> bool {
+    pub(crate) fn allows(&self, method: &str) -> bool {
         self.methods.is_empty() || self.methods.iter().any(|own| own.eq_ignore_ascii_case(method))
     }
 

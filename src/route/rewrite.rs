@@ -81,6 +81,26 @@ impl Rewrite {
         })
     }
 
+    /// This rewrite for an operation, whose `path` goes on from the one that is replaced.
+    pub(crate) fn narrowed_to(&self, path: &PathPattern) -> Self {
+        let below = path.segments.iter().skip(self.mapping.from.depth());
+        let texts = path
+            .text
+            .split('/')
+            .filter(|part| !part.is_empty())
+            .skip(self.mapping.from.depth());
+        let text = texts.fold(self.destination.text.clone(), |all, part| {
+            format!("{}/{part}", all.trim_end_matches('/'))
+        });
+        Self {
+            mapping: self.mapping.clone(),
+            destination: PathPattern::nameless(text, self.destination.segments.iter().chain(below).cloned().collect()),
+            neighbours: Arc::default(),
+            route: String::new(),
+            may_outrank: false,
+        }
+    }
+
     /// Rewrites the path of a request that matched this route. Fails if a protected neighbour owns the result.
     pub(crate) fn apply(&self, request: &Parts, host: &Host) -> Result<PathAndQuery, Refusal> {
         let malformed = |fault: &str| Code::RequestMalformed.because(format!("The rewritten path {fault}"));

@@ -6,6 +6,7 @@
 mod allow_if;
 mod owner;
 mod permissions;
+mod security;
 mod step_up;
 
 use std::mem::discriminant;
@@ -14,6 +15,7 @@ use std::sync::Arc;
 pub(crate) use allow_if::AllowIf;
 pub(crate) use owner::OwnerRule;
 pub(crate) use permissions::Permissions;
+pub(crate) use security::{Alternative, Credential, Security};
 pub(crate) use step_up::StepUp;
 
 use super::{AuthContext, Binding, BodySource, Identity, Linked, Policy, Primary, Trace};
@@ -26,6 +28,7 @@ pub(crate) enum Rule {
     AuxiliaryCount(usize),
     Binding(Binding),
     Permissions(Permissions),
+    Security(Security),
     AllowIf(AllowIf),
     StepUp(StepUp),
     Linked(Arc<Linked>),
@@ -94,6 +97,7 @@ impl Rule {
             Self::AuxiliaryCount(_) => ("auxiliaries", AuxiliariesVerified, Some("auxiliary.min"), vec![]),
             Self::Binding(rule) => ("binding", Authenticated, None, rule.inputs()),
             Self::Permissions(_) => ("permissions", Authenticated, None, vec![]),
+            Self::Security(_) => ("security", Authenticated, None, vec![]),
             Self::AllowIf(rule) => ("allow_if", Authenticated, Some("allow_if"), rule.inputs()),
             Self::StepUp(_) => ("step-up", Authenticated, None, vec![]),
             Self::Linked(rule) => ("linked", Authenticated, Some("linked"), rule.inputs()),
@@ -113,6 +117,7 @@ impl Rule {
             Self::Owner(_)
             | Self::AuxiliaryCount(_)
             | Self::Binding(_)
+            | Self::Security(_)
             | Self::AllowIf(_)
             | Self::StepUp(_)
             | Self::Linked(_) => {
@@ -140,6 +145,9 @@ impl Rule {
             Self::Binding(rule) => Box::pin(rule.check(context, credential, identity, trace)).await,
             Self::Permissions(rule) => rule
                 .check(&identity.primary, trace)
+                .map_err(|own| own.of_token(TokenPosition::Primary)),
+            Self::Security(rule) => rule
+                .check(&identity.primary, policy.permissions(), trace)
                 .map_err(|own| own.of_token(TokenPosition::Primary)),
             Self::AllowIf(rule) => {
                 if let cost @ 1.. = rule.expression.recent_cost() {

@@ -25,6 +25,10 @@ impl Permissions {
         kinds.all(|(own, theirs)| own == 0 || theirs > 0)
     }
 
+    pub(super) fn has_an_app_role(&self, caller: &Principal<'_>) -> bool {
+        has_any_role(caller, &self.app_roles) && caller.is_app_only()
+    }
+
     fn describe_expected(&self) -> String {
         let lists = [
             ("all the scopes", &self.scopes),

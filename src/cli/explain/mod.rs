@@ -115,7 +115,7 @@ async fn explain(evaluator: &Evaluator<'_>, head: &Parts, body: &mut GivenBody) 
         Verdict::Refuse(Some(matched), refusal) => (matched, Report::refusing(refusal, matched.route.style)),
         Verdict::Allow(matched, allowed) => (matched, allowing(evaluator, head, matched, allowed)),
     };
-    report.route = Some(route.name.clone());
+    (report.route, report.operation) = (Some(route.name.clone()), route.operation.clone());
     if let Some(policy) = route.access.policy() {
         let evidence = Evidence {
             decision: &evaluator.context(head, target),

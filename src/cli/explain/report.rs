@@ -17,6 +17,8 @@ pub(super) struct Report {
     pub(super) remedy: Option<&'static str>,
     pub(super) hints: Vec<String>,
     pub(super) route: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) operation: Option<String>,
     pub(super) checks: Vec<Row>,
     /// The buckets that an admitted request draws on.
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -77,6 +79,7 @@ impl Report {
             }
         };
         let mut text = format!("route: {}\n", self.route.as_deref().unwrap_or("none"));
+        text.extend(self.operation.iter().map(|name| format!("operation: {name}\n")));
         for group in self.checks.chunk_by(|one, next| one.token == next.token) {
             let token = group.first().and_then(|row| row.token.as_ref());
             let _ = writeln!(

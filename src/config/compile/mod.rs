@@ -16,6 +16,7 @@ mod linked;
 mod listener;
 mod loader;
 mod metadata;
+mod openapi;
 mod overlaps;
 mod pem_files;
 mod rate_limits;

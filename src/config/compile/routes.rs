@@ -5,9 +5,10 @@ use std::collections::HashSet;
 use super::access::Context;
 use super::includes::PlacedRoute;
 use super::loader::Loader;
+use super::openapi::{Api, Mount};
 use super::{metadata, overlaps, route, safety};
 use crate::auth::rules::RuleInput;
-use crate::auth::{API_KEY, ClaimHeaders, Policy};
+use crate::auth::{API_KEY, Access, ClaimHeaders, Policy};
 use crate::config::read::file;
 use crate::config::read::place::At;
 use crate::forward::Reserved;
@@ -49,6 +50,13 @@ pub(super) fn compile(loader: &mut Loader<'_>, entries: Vec<PlacedRoute>, contex
                 "rename one, since metrics tell routes apart by name",
             );
         }
+        let api = entry
+            .openapi
+            .take()
+            .map(|settings| Api::read(loader, &at, settings.0, &mut entry));
+        if matches!(api, Some(None)) {
+            continue;
+        }
         let mut matcher = route::matcher(loader, &at, &mut entry);
         if let Some(bounds) = bounds {
             matcher = matcher.and_then(|own| bounds.confine(loader, &at, own));
@@ -57,6 +65,17 @@ pub(super) fn compile(loader: &mut Loader<'_>, entries: Vec<PlacedRoute>, contex
             continue;
         };
         list.check_not_hidden(loader, &at, &name, &matcher);
+        if let Some(api) = api.flatten() {
+            let mount = Mount {
+                at: &at,
+                name: &name,
+                entry,
+                matcher,
+                context,
+            };
+            api.add_routes(loader, &mount, &mut list);
+            continue;
+        }
         let metadata = entry.resource_metadata.clone();
         if let Some(route) = route::compile(loader, &at, &name, entry, &matcher, context) {
             list.add(loader, &at, (route, matcher), metadata);
@@ -87,7 +106,13 @@ impl RouteList {
             "route `{name}` is hidden by the earlier route `{}`, so its rules would never apply",
             earlier.name
         );
-        loader.fault(at, cause, "move the narrower route first: the first match wins");
+        let remedy = "move the narrower route first: the first match wins";
+        // Where a document's route takes all else below its path, nothing is opened by that.
+        if matches!(earlier.access, Access::Unlisted) {
+            loader.warn(at, cause, remedy);
+        } else {
+            loader.fault(at, cause, remedy);
+        }
     }
 
     pub(super) fn add(

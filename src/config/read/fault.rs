@@ -26,6 +26,16 @@ impl Fault {
         }
     }
 
+    pub(crate) fn name_the_operation(&mut self, operation: &str) {
+        self.cause = Self::new(
+            &self.file,
+            None,
+            format!("{}, at the operation {operation}", self.cause),
+            "",
+        )
+        .cause;
+    }
+
     pub(crate) fn log_as_warning(&self) {
         tracing::warn!(
             tenant = self.tenant,

@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::value::{Address, Cel, ClaimValue, List, Map, Network, Number, PerTime, Size, Switch, Text, Time};
+use super::value::{Address, Cel, ClaimValue, FileOr, List, Map, Network, Number, PerTime, Size, Switch, Text, Time};
 use crate::auth::{BindingMode, Mode};
 use crate::dialect::Dialect;
 use crate::jose::Algorithm;
@@ -354,6 +354,8 @@ sections! {
         pub(crate) hosts: Option<List>,
         /// A prefix of whole segments, ignoring case. {name} captures one, or a part as in v{n} or {name}.{ext}. Default /.
         pub(crate) path: Option<Text>,
+        /// An OpenAPI document. Each of its operations is an exact route below `path`, and all else there is a 404.
+        pub(crate) openapi: Option<FileOr<OpenApi>>,
         /// Match nothing below the path. A final slash is ignored.
         #[serde(default)]
         pub(crate) exact: bool,
@@ -382,6 +384,16 @@ sections! {
         pub(crate) rate_limits: List,
         #[serde(default)]
         pub(crate) forward: Forward,
+    }
+
+    pub(crate) struct OpenApi {
+        /// OpenAPI 2.0 to 3.1, as JSON or YAML.
+        pub(crate) file: Text,
+        /// What an operation's list of scopes means. Default all, as OpenAPI says.
+        #[serde(default)]
+        pub(crate) scope_lists: ScopeLists,
+        /// Let `security: []` make an operation public, and `{}` make its credentials optional. Default false.
+        pub(crate) allow_public: Option<bool>,
     }
 
     /// The gateway answers preflights, and lets these origins read responses and refusals.
@@ -582,4 +594,14 @@ pub(crate) enum IntrospectedTokens {
     Opaque,
     /// Also a JWT with this entry's iss, and a JWE that none of decryption_keys opens.
     All,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum ScopeLists {
+    /// A caller needs every scope of a list.
+    #[default]
+    All,
+    /// A caller needs any one of them.
+    Any,
 }

@@ -9,6 +9,7 @@ pub(super) mod place;
 pub(super) mod rule_text;
 pub(super) mod source;
 pub(super) mod tenant;
+pub(super) mod tree;
 pub(super) mod value;
 mod wrong_type;
 pub(super) mod yaml;

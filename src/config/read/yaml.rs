@@ -22,6 +22,8 @@ pub(crate) enum Scale {
     /// A data file that may have millions of entries. Repeated keys are left to the caller, and `<<` is refused, so
     /// that the parser need not remember every key.
     Table,
+    /// An OpenAPI document, which is larger and deeper than a config. Repeated keys are left to the caller.
+    Document,
 }
 
 pub(crate) fn parse<T: DeserializeOwned>(path: &Path, text: &str, scale: Scale) -> Result<T, Fault> {
@@ -91,6 +93,11 @@ fn read<'de, S: DeserializeSeed<'de>>(
     budget.max_depth = DEEPEST;
     // A thousand routes may share one anchor.
     budget.enforce_alias_anchor_ratio = false;
+    if scale == Scale::Document {
+        (budget.max_events, budget.max_nodes) = (usize::MAX, usize::MAX);
+        budget.max_depth = 2 * DEEPEST;
+        options.duplicate_keys = DuplicateKeyPolicy::PassThrough;
+    }
     if scale == Scale::Table {
         (budget.max_events, budget.max_nodes, budget.max_aliases) = (usize::MAX, usize::MAX, usize::MAX);
         budget.max_total_scalar_bytes = text.len() + (64 << 20);

@@ -46,11 +46,11 @@ routes: [{{path: /teams/x/keys, upstream: own, rate_limits: once, auth: {{api_ke
     gateway.replace("teams/c.yaml", team("/teams/y")).await;
     gateway.get("/teams/y").admitted().await;
     gateway
-        .after("failure", || site.write("teams/c.yaml", team("/admin")))
+        .after("error", || site.write("teams/c.yaml", team("/admin")))
         .await;
     gateway.get("/admin").refused(401, "token_missing").await;
     gateway
-        .after("success", || std::fs::remove_file(site.path("teams/c.yaml")).unwrap())
+        .after("ok", || std::fs::remove_file(site.path("teams/c.yaml")).unwrap())
         .await;
     gateway.get("/teams/y").refused(401, "token_missing").await;
 }
