@@ -30,7 +30,9 @@ pub struct Harness {
 impl Harness {
     /// Fails with the config's faults.
     pub fn load(path: &Path) -> Result<Self, String> {
-        let loaded = config::load(path).outcome.map_err(|faults| format!("{faults:?}"))?;
+        let loaded = config::load(path, config::Secrets::Read)
+            .outcome
+            .map_err(|faults| format!("{faults:?}"))?;
         Ok(Self {
             has_warnings: !loaded.warnings.is_empty(),
             snapshot: loaded.snapshot,

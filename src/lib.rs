@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod analysis;
 mod auth;
 mod cli;
 mod config;
@@ -43,5 +44,6 @@ mod store;
 mod telemetry;
 mod tenant;
 mod text;
+mod written;
 
 pub use cli::run;

@@ -11,7 +11,7 @@ use indexmap::IndexMap;
 use ipnet::IpNet;
 use tokio::runtime::Handle;
 
-use crate::auth::{Access, Policy, Signer, TokenCache, Trust};
+use crate::auth::{Access, Mode, Policy, Signer, TokenCache, Trust};
 use crate::dialect::Dialect;
 use crate::exchange::BufferLimits;
 use crate::federate::Federation;
@@ -26,6 +26,7 @@ use crate::store::Store;
 use crate::telemetry::RouteMetrics;
 use crate::telemetry::log::{AccessLog, Format, WhenFull};
 use crate::tenant::{Directory, Tenant};
+use crate::written::Written;
 
 /// The certificate, revocations and tenants stand apart, since each reloads by itself.
 #[derive(Clone)]
@@ -59,12 +60,14 @@ pub(crate) struct CompiledConfig {
     pub(crate) signer: Option<Arc<Signer>>,
     pub(crate) store: Option<Arc<Store>>,
     pub(crate) tracer: Option<Arc<Tracer>>,
+    pub(crate) written: Option<Box<Written>>,
 }
 
 pub(crate) struct Listener {
     pub(crate) address: SocketAddr,
     pub(crate) admin_address: SocketAddr,
     pub(crate) workers: usize,
+    pub(crate) has_tls: bool,
     /// It is set only for the decision service.
     pub(crate) dialect: Option<Dialect>,
     pub(crate) trusted_proxies: Vec<IpNet>,
@@ -116,6 +119,7 @@ pub(crate) struct Route {
     pub(crate) cors: Option<Cors>,
     pub(crate) metadata: Option<MetadataLink>,
     pub(crate) metrics: RouteMetrics,
+    pub(crate) written: Option<Box<Written>>,
 }
 
 pub(crate) enum Backend {
@@ -164,7 +168,23 @@ impl CompiledConfig {
     }
 }
 
+impl std::fmt::Display for Route {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(&self.name)?;
+        self.operation
+            .iter()
+            .try_for_each(|name| write!(formatter, ", operation {name}"))
+    }
+}
+
 impl Route {
+    /// It is false for a route that is closed, and for an operation with no scheme that its route can check.
+    pub(crate) fn can_admit(&self) -> bool {
+        let is_unmeetable =
+            |own: &Policy| own.mode == Mode::Enforce && own.securities().any(|rule| rule.alternatives.is_empty());
+        !self.access.is_closed() && !self.access.policy().is_some_and(is_unmeetable)
+    }
+
     pub(crate) fn cors_for_preflight(&self, target: &Target) -> Option<&Cors> {
         self.cors
             .as_ref()

@@ -23,6 +23,11 @@ pub(crate) fn fold_case(text: &str) -> Cow<'_, str> {
     Cow::Owned(text.chars().map(fold).collect())
 }
 
+/// A number with its noun, as in `1 route` or `2 routes`.
+pub(crate) fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 /// Folds a name's case and drops its separators, since backends may take `source_id` and `sourceId` for one name.
 pub(crate) fn fold_name(name: &str) -> String {
     fold_case(name.split('\0').next().unwrap_or_default()).replace(['_', '-', '.', ' '], "")

@@ -6,6 +6,7 @@ mod blame;
 mod body;
 mod context;
 mod credentials;
+mod given;
 mod identity_headers;
 mod inspector;
 mod linked;
@@ -31,6 +32,7 @@ pub(crate) use credentials::{
     API_KEY, AUXILIARY, ApiKey, ApiKeys, CredentialRules, Credentials, DPOP, HmacCredential, HmacKeys, MOST_AUXILIARY,
     Primary, Sources, remove_cookies,
 };
+pub(crate) use given::{given_key, given_token};
 pub(crate) use identity_headers::{ClaimHeaders, IDENTITY_HEADERS, add_identity_headers};
 pub(crate) use linked::{BodyPath, Linked};
 pub(crate) use parameters::{MOST_PAIRS_READ, is_untyped_post};

@@ -4,7 +4,7 @@ use super::blame::blame;
 use super::rules::{Candidate, Stage};
 use super::{
     Access, AuthContext, BodySource, Check, Credentials, HmacKeys, Identity, Mode, Policy, Primary, Principal, Trace,
-    same_principal,
+    given, same_principal,
 };
 use crate::error::{Code, Refusal, TokenPosition};
 use crate::jose::Known;
@@ -147,7 +147,12 @@ impl<'p> AuthContext<'_, 'p> {
     fn check_api_key(&self, policy: &'p Policy, key: &[u8], trace: &mut Trace) -> Result<Principal<'p>, Refusal> {
         trace.enter(Some(TokenPosition::Primary), Check::ApiKey);
         let keys = policy.credentials.api_keys.as_ref().ok_or(Code::TokenMissing)?;
-        let caller = Principal::Declared(keys.find(key)?);
+        let given = self
+            .trust
+            .takes_given_credentials
+            .then(|| given::hash_in(key))
+            .flatten();
+        let caller = Principal::Declared(keys.find(key, given.unwrap_or_else(|| sha256(key)))?);
         trace.note(|| {
             (
                 caller.subject().unwrap_or_default().into(),

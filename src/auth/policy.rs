@@ -113,7 +113,18 @@ macro_rules! finders {
 
 impl Policy {
     finders!(owner: Owner(OwnerRule), binding: Binding(Binding), permissions: Permissions(Permissions));
-    finders!(allow_if: AllowIf(AllowIf), linked: Linked(Linked), security: Security(Security));
+    finders!(allow_if: AllowIf(AllowIf), linked: Linked(Linked));
+
+    /// There are several where several operations take the same requests.
+    pub(crate) fn securities(&self) -> impl Iterator<Item = &Security> {
+        self.rules.iter().filter_map(|(rule, _)| {
+            if let Rule::Security(own) = rule {
+                Some(own)
+            } else {
+                None
+            }
+        })
+    }
 
     /// Adds an operation's security after the route's own permissions, and so before the costly rules.
     pub(crate) fn add_security(&mut self, security: Security) {
@@ -146,7 +157,7 @@ impl Policy {
 
     /// The scopes that a token needs all of, those that it needs one of, and those of the operation.
     pub(crate) fn scopes(&self) -> [&[String]; 3] {
-        let of_operation = self.security().map_or(&[][..], Security::scopes_to_ask_for);
+        let of_operation = self.securities().next().map_or(&[][..], Security::scopes_to_ask_for);
         self.permissions().map_or([&[], &[], of_operation], |own| {
             [&own.scopes, &own.scopes_any_of, of_operation]
         })

@@ -37,6 +37,9 @@ impl<'p> AuthContext<'_, 'p> {
         trace.enter(Some(position), Check::Format);
         self.check_presentation(policy, presented)
             .map_err(|refusal| refusal.of_token(position))?;
+        if self.trust.takes_given_credentials {
+            return self.check_given_token(policy, position, &presented.token, trace);
+        }
         // The start of a token and its first dot are enough to spare nearly all JWTs a closer look.
         let is_like_a_jwt = || presented.token.starts_with(b"eyJ") && presented.token.contains(&b'.');
         if (policy.introspecting.is_some() || (policy.takes_tenant_issuers && !is_like_a_jwt()))
@@ -228,7 +231,7 @@ impl<'p> AuthContext<'_, 'p> {
         opened.await?.ok_or_else(|| Code::DecryptionFailed.into())
     }
 
-    fn unknown_issuer(&self, policy: &Policy, claims: &Claims) -> Refusal {
+    pub(super) fn unknown_issuer(&self, policy: &Policy, claims: &Claims) -> Refusal {
         let iss = claims.text(Known::Iss).unwrap_or_default();
         if let Some(listing) = self
             .tenants
@@ -339,7 +342,7 @@ impl<'p> AuthContext<'_, 'p> {
 }
 
 /// A token from an unknown issuer is malformed only if no entry of the route would take its shape.
-fn check_shape(policy: &Policy, issuer: Option<&Issuer>, token: &Jws) -> Result<(), Refusal> {
+pub(super) fn check_shape(policy: &Policy, issuer: Option<&Issuer>, token: &Jws) -> Result<(), Refusal> {
     match issuer {
         Some(issuer) => issuer.shape.check(token),
         None if policy.issuers.iter().any(|other| other.shape.check(token).is_ok()) => Ok(()),

@@ -2,7 +2,9 @@
 
 use std::io::Write;
 
-use super::common::{CommandError, ConfigFile, print};
+use super::common::{CommandError, ConfigFile, load, print};
+use crate::config::Secrets;
+use crate::text::counted;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -11,10 +13,26 @@ pub(super) struct Arguments {
     /// Fail on a warning too
     #[arg(long)]
     strict: bool,
+    /// Skip the files of keys, secrets and certificates, as a pull request's check must
+    #[arg(long)]
+    without_secrets: bool,
 }
 
-pub(super) fn run(Arguments { file, strict }: &Arguments) -> Result<(), CommandError> {
-    let (loaded, _) = file.load()?;
+pub(super) fn run(
+    Arguments {
+        file,
+        strict,
+        without_secrets,
+    }: &Arguments,
+) -> Result<(), CommandError> {
+    let (loaded, _) = load(
+        &file.config,
+        if *without_secrets {
+            Secrets::Skipped
+        } else {
+            Secrets::Read
+        },
+    )?;
     let rules = &loaded.snapshot.config;
     let warnings = [&loaded.warnings, loaded.tenant_warnings()].concat();
     for warning in &warnings {
@@ -38,7 +56,7 @@ pub(super) fn run(Arguments { file, strict }: &Arguments) -> Result<(), CommandE
         (operations, "operation"),
     ];
     let rarer = rarer.into_iter().filter(|(count, _)| *count > 0);
-    let phrase = |(count, noun)| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
+    let phrase = |(count, noun)| counted(count, noun);
     let counts: Vec<_> = counts.into_iter().chain(rarer).map(phrase).collect();
     print(format!("{} is valid: {}\n", file.config.display(), counts.join(", ")))
 }

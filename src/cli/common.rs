@@ -1,12 +1,12 @@
 //! What all commands share: the config flag, output and failures.
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Args;
 
-use crate::config::{self, Loaded, SeenFile};
+use crate::config::{self, Loaded, Secrets, SeenFile};
 use crate::redact::escape_controls;
 use crate::snapshot::CompiledConfig;
 use crate::store::{Store, StoreSettings};
@@ -33,12 +33,25 @@ pub(super) fn print(text: impl AsRef<[u8]>) -> Result<(), CommandError> {
 
 impl ConfigFile {
     pub(super) fn load(&self) -> Result<(Loaded, Vec<SeenFile>), CommandError> {
-        let attempt = config::load(&self.config);
-        match attempt.outcome {
-            Ok(loaded) => Ok((loaded, attempt.files)),
-            Err(faults) => Err(CommandError::of_faults(&faults)),
-        }
+        load(&self.config, Secrets::Read)
     }
+}
+
+pub(super) fn load(path: &Path, secrets: Secrets) -> Result<(Loaded, Vec<SeenFile>), CommandError> {
+    let attempt = config::load(path, secrets);
+    match attempt.outcome {
+        Ok(loaded) => Ok((loaded, attempt.files)),
+        Err(faults) => Err(CommandError::of_faults(&faults)),
+    }
+}
+
+/// Loads a config without its secrets. A tenant whose entry is faulty counts as not served, as at a start.
+pub(super) fn load_for_analysis(path: &Path) -> Result<Loaded, CommandError> {
+    let (loaded, _) = load(path, Secrets::Skipped)?;
+    for fault in loaded.tenant_faults() {
+        let _ = writeln!(std::io::stderr(), "warning: {fault}");
+    }
+    Ok(loaded)
 }
 
 impl CommandError {

@@ -11,6 +11,7 @@ mod revoke;
 mod serve;
 mod status;
 mod subject;
+mod test;
 mod token_text;
 
 use std::io::Write;
@@ -59,6 +60,9 @@ enum Command {
     /// Run one request through the decision, and show each check
     #[command(after_help = explain::EXAMPLES)]
     Explain(explain::Arguments),
+    /// Check which callers a config admits to which requests, with no keys
+    #[command(after_help = test::EXAMPLES)]
+    Test(test::Arguments),
     /// Print a config, or a tenant's entry, that admits a sample token
     #[command(after_help = init::EXAMPLES)]
     Init(init::Arguments),
@@ -85,13 +89,16 @@ enum Command {
 /// Runs the command that the process's arguments name.
 pub fn run() -> ExitCode {
     let command = Cli::parse().command;
-    let on_failure = ExitCode::from(if matches!(command, Command::Explain(_)) { 2 } else { 1 });
+    // These commands use 1 for an answer.
+    let has_verdict = matches!(command, Command::Explain(_) | Command::Test(_));
+    let on_failure = ExitCode::from(if has_verdict { 2 } else { 1 });
     let succeeded = |()| ExitCode::SUCCESS;
     let outcome = match command {
         Command::Serve(file) => serve::run(&file).map(succeeded),
         Command::Drain(arguments) => drain::run(&arguments).map(succeeded),
         Command::Check(arguments) => check::run(&arguments).map(succeeded),
         Command::Explain(arguments) => explain::run(&arguments),
+        Command::Test(arguments) => test::run(&arguments),
         Command::Init(arguments) => init::run(&arguments).map(succeeded),
         Command::Key(command) => key::run(&command).map(succeeded),
         Command::Revoke(arguments) => revoke::run(&arguments).map(succeeded),

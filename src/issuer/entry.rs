@@ -9,6 +9,7 @@ use crate::expression::Expression;
 use crate::jose::{Algorithm, Claims, Key, KeyPrint, KeySet, Known, SignedParts};
 use crate::share::Caller;
 use crate::text::quote;
+use crate::written::Written;
 
 /// Bounds the work that one token can cause by not naming its key.
 const MOST_KEYS_TRIED: usize = 16;
@@ -32,6 +33,7 @@ pub(crate) struct Issuer {
     pub(crate) shape: TokenShape,
     pub(crate) introspector: Option<Arc<Introspector>>,
     pub(crate) app_only_if: Option<Expression>,
+    pub(crate) written: Option<Box<Written>>,
 }
 
 pub(crate) enum Keys {

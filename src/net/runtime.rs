@@ -13,7 +13,7 @@ pub(crate) fn run_to_end<T>(work: impl Future<Output = T>) -> io::Result<T> {
 }
 
 /// Each thread has a runtime of its own, so a request never moves between cores.
-fn runtime() -> io::Result<Runtime> {
+pub(crate) fn runtime() -> io::Result<Runtime> {
     tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .max_blocking_threads(32)

@@ -86,6 +86,7 @@ impl Binding {
             (None, None) => Ok(()),
             (None, Some(_)) => Err(unproven("is not bound to a key, so it needs the scheme Bearer")),
             (Some(_), None) => Err(unproven("is bound to a key, so it needs the scheme DPoP and a proof")),
+            (Some(_), Some(_)) if decision.trust.takes_given_credentials => Ok(()),
             (Some(key), Some(token)) => {
                 let payer = decision.payer(Some(&identity.primary))?;
                 decision.check_proof(token, &key, self.nonces.as_ref(), payer).await

@@ -45,8 +45,8 @@ impl ApiKeys {
     }
 
     /// The time of a look-up can tell something of the key's hash, but nothing of the key.
-    pub(in crate::auth) fn find(&self, key: &[u8]) -> Result<&Application, Refusal> {
-        let application = self.0.get(&sha256(key)).and_then(ApiKey::application);
+    pub(in crate::auth) fn find(&self, key: &[u8], hash: Digest) -> Result<&Application, Refusal> {
+        let application = self.0.get(&hash).and_then(ApiKey::application);
         application.ok_or_else(|| {
             let is_damaged = key.starts_with(API_KEY_PREFIX.as_bytes()) && !Self::is_well_formed(key);
             Code::ApiKeyInvalid.because(if is_damaged {

@@ -19,6 +19,8 @@ pub(crate) struct Trust {
     pub(crate) issuers: Issuers,
     pub(crate) decryption_keys: Arc<[DecryptionKey]>,
     pub(crate) owners: Arc<Owners>,
+    /// Only a config that was loaded without its secrets has this. See `given.rs`.
+    pub(crate) takes_given_credentials: bool,
     pub(crate) token_limit: usize,
     pub(crate) most_proofs: usize,
     pub(crate) logged_claims: Vec<String>,

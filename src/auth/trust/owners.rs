@@ -21,6 +21,8 @@ pub(crate) struct OwnerTable {
     by_id: HashMap<[u8; 16], (u32, u32)>,
     /// The tenants of all ids in one string. A newline follows each tenant.
     tenants: String,
+    /// The ids themselves, which only `diff` needs.
+    ids: Option<Vec<Box<str>>>,
 }
 
 impl Owners {
@@ -34,6 +36,16 @@ impl Owners {
         )
     }
 
+    /// The ids, if the tables keep them.
+    pub(crate) fn ids(&self) -> impl Iterator<Item = &str> {
+        self.inline
+            .ids
+            .iter()
+            .chain(&self.file.ids)
+            .flatten()
+            .map(AsRef::as_ref)
+    }
+
     pub(crate) fn count(&self) -> usize {
         self.inline.by_id.len() + self.file.by_id.len()
     }
@@ -44,6 +56,14 @@ impl OwnerTable {
         Self {
             by_id: HashMap::with_capacity(ids),
             tenants: String::with_capacity(bytes),
+            ids: None,
+        }
+    }
+
+    pub(crate) fn keeping_ids(self, keeps_ids: bool) -> Self {
+        Self {
+            ids: keeps_ids.then(Vec::new),
+            ..self
         }
     }
 
@@ -65,6 +85,7 @@ impl OwnerTable {
                 .extend(tenant.chars().map(|letter| letter.to_ascii_lowercase()).chain(['\n']));
         }
         entry.insert((start, offset(&self.tenants)?));
+        self.ids.iter_mut().for_each(|ids| ids.push(id.into()));
         Ok(())
     }
 

@@ -127,7 +127,7 @@ impl Evidence<'_> {
         plan.retain(|(position, check)| match check {
             Check::Introspection => is_opaque(*position),
             Check::TenantEntry => self.trace.reached.contains(&(*position, *check)),
-            Check::Key | Check::Signature => !is_opaque(*position),
+            Check::Key | Check::Signature => !is_opaque(*position) && !self.decision.trust.takes_given_credentials,
             _ => true,
         });
         plan
@@ -145,6 +145,9 @@ impl Evidence<'_> {
         let shown = |name: Known| quote_all(claims.known(name).into_iter().flat_map(|claim| claim.values()));
         let time = |label: &str, time: Option<f64>| time.map(|time| format!("{label} {}", format_time(time)));
         let (found, expected) = match (check, issuer) {
+            (Check::Format, _) if self.decision.trust.takes_given_credentials => {
+                ("claims that count as signed".into(), None)
+            }
             (Check::Format, _) => (
                 token.algorithm.map_or_else(
                     || "an opaque token".into(),

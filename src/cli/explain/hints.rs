@@ -21,7 +21,7 @@ pub(super) fn for_no_route(refusal: &Refusal, config: &CompiledConfig) -> Vec<St
         .filter(|_| refusal.code == Code::RouteNotFound);
     routes
         .take(20)
-        .map(|(route, matcher)| format!("Route {} matches {matcher}.", route.name))
+        .map(|(route, matcher)| format!("Route {route} matches {matcher}."))
         .collect()
 }
 

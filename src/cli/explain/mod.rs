@@ -17,9 +17,9 @@ pub(super) use request::Arguments;
 use self::checks::Evidence;
 use self::report::Report;
 use super::common::{CommandError, patient_store, print};
+use crate::analysis::{Received, Trial};
 use crate::auth::{AuthState, GivenBody, Trace, add_identity_headers};
 use crate::decision::{Allowed, Evaluator, Matched, Verdict};
-use crate::ext_authz::as_shown_by;
 use crate::jose::decode_any_base64;
 use crate::limit;
 use crate::net::peer::Peer;
@@ -41,24 +41,11 @@ Examples:
 
 pub(super) fn run(arguments: &Arguments) -> Result<ExitCode, CommandError> {
     let (loaded, _) = arguments.file.load()?;
-    let (head, body) = request::build(arguments)?;
     let (snapshot, auth_state) = (&loaded.snapshot, &AuthState::new(1));
-    let has_tls = snapshot.certificate.is_some();
-    // The decision service learns of the body and the scheme only from its proxy.
-    let (body, is_tls) = match snapshot.config.listener.dialect {
-        Some(dialect) => (
-            as_shown_by(dialect, &snapshot.config, &head, body),
-            arguments.is_https().unwrap_or(has_tls),
-        ),
-        None => (Ok(body), has_tls),
-    };
-    let mut body = GivenBody {
-        body,
-        limit: snapshot.config.limits.buffers.each,
-    };
+    let Received { head, mut body, peer } = request::build(arguments)?.received_by(&snapshot.config);
     let peer = &Peer {
         certificate: request::certificate(arguments)?,
-        ..Peer::local(is_tls)
+        ..peer
     };
     let evaluator = Evaluator {
         snapshot,
@@ -71,7 +58,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode, CommandError> {
     // Only the log says why keys could not be fetched.
     log::start(tracing::Level::WARN)?;
     log::set_format(Some(log::Format::Text));
-    let report = runtime::run_to_end(explain(&evaluator, &head, &mut body))?;
+    let report = runtime::run_to_end(fetch_and_explain(&evaluator, &head, &mut body))?;
     log::flush();
     if arguments.json {
         print(serde_json::to_string_pretty(&report)? + "\n")?;
@@ -87,7 +74,16 @@ pub(super) fn run(arguments: &Arguments) -> Result<ExitCode, CommandError> {
     })
 }
 
-async fn explain(evaluator: &Evaluator<'_>, head: &Parts, body: &mut GivenBody) -> Report {
+/// Explains a request whose credentials are given, for which nothing is fetched.
+pub(super) fn as_text(trial: &Trial<'_>, Received { head, mut body, peer }: Received) -> String {
+    let evaluator = trial.evaluator(&peer);
+    trial
+        .runtime
+        .block_on(explain(&evaluator, &head, &mut body, |_| {}))
+        .to_text(false)
+}
+
+async fn fetch_and_explain(evaluator: &Evaluator<'_>, head: &Parts, body: &mut GivenBody) -> Report {
     let start_fetching = |Matched { route, target }: &Matched<'_>| {
         let policies = evaluator
             .snapshot
@@ -101,8 +97,17 @@ async fn explain(evaluator: &Evaluator<'_>, head: &Parts, body: &mut GivenBody) 
     let keys = evaluator.snapshot.tenants.keys.iter();
     keys.for_each(|keys| keys.start(&tokio::runtime::Handle::current()));
     read_shared_revocations(evaluator).await;
+    explain(evaluator, head, body, start_fetching).await
+}
+
+async fn explain(
+    evaluator: &Evaluator<'_>,
+    head: &Parts,
+    body: &mut GivenBody,
+    on_route: impl FnOnce(&Matched<'_>),
+) -> Report {
     let mut trace = Trace::on();
-    let verdict = evaluator.evaluate(head, body, &mut trace, start_fetching).await;
+    let verdict = evaluator.evaluate(head, body, &mut trace, on_route).await;
     let (Matched { route, target }, mut report) = match &verdict {
         Verdict::Respond(None, _) => return Report::admitting("the gateway serves this resource metadata itself"),
         Verdict::Refuse(None, refusal) => {

@@ -3,10 +3,9 @@
 
 use std::io::{Read, Write};
 
-use bytes::Bytes;
-use http::request::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 
+use crate::analysis::Request;
 use crate::auth::{AUXILIARY, DPOP};
 use crate::cli::common::ConfigFile;
 use crate::cli::token_text::{find_token, is_wrapped};
@@ -44,21 +43,13 @@ pub(crate) struct Arguments {
     url: String,
 }
 
-impl Arguments {
-    /// Returns `None` if the URL is only a path.
-    pub(super) fn is_https(&self) -> Option<bool> {
-        let url: Uri = self.url.parse().ok()?;
-        Some(["https", "wss"].contains(&url.scheme_str()?))
-    }
-}
-
-pub(super) fn build(arguments: &Arguments) -> Result<(Parts, Bytes), String> {
-    let (mut head, ()) = Request::new(()).into_parts();
-    head.method = arguments.method.clone().unwrap_or(if arguments.data.is_some() {
+pub(super) fn build(arguments: &Arguments) -> Result<Request, String> {
+    let usual = if arguments.data.is_some() {
         Method::POST
     } else {
         Method::GET
-    });
+    };
+    let mut headers = HeaderMap::new();
     let add = |headers: &mut HeaderMap, name: HeaderName, value: &str| {
         let value = HeaderValue::from_str(value.trim())
             .map_err(|_| format!("the value of the header {name} has a control character"))?;
@@ -77,58 +68,29 @@ pub(super) fn build(arguments: &Arguments) -> Result<(Parts, Bytes), String> {
                 .and_then(|(name, value)| Some((name.trim().parse().ok()?, value)));
             let (name, value) =
                 header.ok_or("a header is not written as 'Name: value'; for a file with a bare token, use --token")?;
-            add(&mut head.headers, name, value)?;
+            add(&mut headers, name, value)?;
         }
     }
     if let Some(file) = &arguments.token {
-        let has_proof = head.headers.contains_key(DPOP);
+        let has_proof = headers.contains_key(DPOP);
         let line = with_scheme(&primary_token(file)?);
         let line = if has_proof {
             line.replacen("Bearer ", "DPoP ", 1)
         } else {
             line
         };
-        add(&mut head.headers, header::AUTHORIZATION, &line)?;
+        add(&mut headers, header::AUTHORIZATION, &line)?;
     }
     for file in &arguments.auxiliary {
         lines(file)?
             .iter()
-            .try_for_each(|token| add(&mut head.headers, AUXILIARY, &with_scheme(token)))?;
+            .try_for_each(|token| add(&mut headers, AUXILIARY, &with_scheme(token)))?;
     }
 
-    let url: Uri = arguments
-        .url
-        .parse()
-        .map_err(|error| format!("the URL cannot be read: {error}"))?;
-    if !head.headers.contains_key(header::HOST) {
-        let (Some(scheme), Some(authority)) = (url.scheme_str(), url.authority()) else {
-            return Err("the URL needs a scheme and host, such as https://api.example.com/items".into());
-        };
-        let host = authority
-            .as_str()
-            .strip_suffix(if scheme == "http" { ":80" } else { ":443" })
-            .unwrap_or(authority.as_str());
-        head.headers
-            .insert(header::HOST, host.parse().map_err(|_| "the URL's host cannot be read")?);
-    }
-    let target = format!(
-        "{}{}",
-        url.path(),
-        url.query().map(|query| format!("?{query}")).unwrap_or_default()
-    );
-    head.uri = target
-        .parse()
-        .map_err(|error| format!("the URL's path cannot be read: {error}"))?;
-
-    let data = arguments.data.as_deref().unwrap_or_default();
-    let body = data.strip_prefix('@').map_or_else(|| Ok(data.into()), read)?;
-    let is_framed = [header::CONTENT_LENGTH, header::TRANSFER_ENCODING]
-        .iter()
-        .any(|name| head.headers.contains_key(name));
-    if arguments.data.is_some() && !is_framed {
-        add(&mut head.headers, header::CONTENT_LENGTH, &body.len().to_string())?;
-    }
-    Ok((head, body.into()))
+    let data = arguments.data.as_deref();
+    let body = data.map(|data| data.strip_prefix('@').map_or_else(|| Ok(data.into()), read));
+    let method = arguments.method.clone().unwrap_or(usual);
+    Request::new(method, &arguments.url, headers, body.transpose()?.map(Into::into))
 }
 
 pub(super) fn certificate(arguments: &Arguments) -> Result<Option<Digest>, String> {

@@ -27,7 +27,7 @@ pub(super) fn owners(
         None => (Arc::default(), None),
     };
     let mut owners = Owners {
-        inline: OwnerTable::default(),
+        inline: OwnerTable::default().keeping_ids(loader.skips_secrets()),
         file: table,
     };
     for (id, tenants) in inline.0 {
@@ -62,7 +62,8 @@ fn owners_file(loader: &mut Loader<'_>, name: &str) -> Option<(Arc<OwnerTable>, 
     let most_ids = memchr::memchr_iter(b':', document.text.as_bytes())
         .count()
         .min(document.text.len() / 16);
-    let empty = OwnersFile(OwnerTable::with_capacity(most_ids, document.text.len()));
+    let empty =
+        OwnersFile(OwnerTable::with_capacity(most_ids, document.text.len()).keeping_ids(loader.skips_secrets()));
     let table = loader.accept(yaml::parse_into(&document.path, &document.text, Scale::Table, empty))?;
     Some((Arc::new(table), loader.files.last().cloned()))
 }
@@ -86,6 +87,10 @@ impl<'de> DeserializeSeed<'de> for OwnersFile {
 /// Routes that name one file share its table, and a reload keeps it while the file is unchanged.
 pub(super) fn api_keys(loader: &mut Loader<'_>, at: &At, name: &str) -> Option<Arc<ApiKeys>> {
     let path = at.resolve(name);
+    // The file has only hashes, but is often mounted from a secret.
+    if loader.skips_secrets() && !path.exists() {
+        return None;
+    }
     if let Some((_, keys)) = loader.api_keys.iter().find(|(seen, _)| seen.path == path) {
         return keys.clone();
     }
@@ -116,7 +121,9 @@ struct HmacEntry {
 
 pub(super) fn hmac_keys(loader: &mut Loader<'_>, at: &At, name: &str) -> Option<HmacKeys> {
     const ADVISED_SECRET: usize = 32;
-    let document = loader.read_private(at, name)?;
+    let Some(document) = loader.read_private(at, name) else {
+        return loader.skips_secrets().then(|| HmacKeys(Default::default()));
+    };
     // The parser's own messages quote what they stumble on, which here could be a secret.
     let discreet = |fault: Fault| {
         let remedy =

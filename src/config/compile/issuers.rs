@@ -114,6 +114,7 @@ pub(super) fn issuer(
     let pairs =
         |(audience, aliases): (String, Vec<String>)| aliases.into_iter().map(move |own| (audience.clone(), own));
     Some(Issuer {
+        written: loader.written(&at),
         own_tenant,
         is_a_customers: loader.customer.is_some(),
         audience_aliases: aliases.into_iter().flat_map(pairs).collect(),

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use url::Url;
 
-use super::loader::{Customer, Loader, ORDINARY_FILE};
+use super::loader::{Customer, Loader};
 use crate::config::read::file::{self, SecretEncoding};
 use crate::config::read::place::At;
 use crate::config::read::value::List;
@@ -230,7 +230,9 @@ fn bearer_token_file(loader: &mut Loader<'_>, at: &At, name: &str) -> PathBuf {
 }
 
 fn keys_file(loader: &mut Loader<'_>, at: &At, name: &str) -> Option<KeySet> {
-    let document = loader.read(at, name, ORDINARY_FILE)?;
+    let Some(document) = loader.read_secret(at, name) else {
+        return loader.skips_secrets().then(|| KeySet::new(Vec::new()));
+    };
     let remedy = "give a JWK Set, a JSON map of certificates, or PEM public keys or certificates";
     let keys = loader.accept(KeySet::parse(&document.text).map_err(|cause| document.fault(cause, remedy)))?;
     for reason in &keys.skipped {
@@ -252,7 +254,8 @@ fn secret_files(
         .iter()
         .map(|name| secret_file(loader, at, name, encoding))
         .collect();
-    let (keys, other_readings): (Vec<_>, Vec<_>) = readings.into_iter().collect::<Option<_>>()?;
+    let readings = readings.into_iter().filter(|_| !loader.skips_secrets());
+    let (keys, other_readings): (Vec<_>, Vec<_>) = readings.collect::<Option<_>>()?;
     Some(Box::new(Secret {
         keys: KeySet::new(keys),
         other_encoding: if encoding == Some(SecretEncoding::Text) {
@@ -271,7 +274,7 @@ fn secret_file(
     name: &str,
     encoding: Option<SecretEncoding>,
 ) -> Option<(Key, Option<Key>)> {
-    let document = loader.read(at, name, ORDINARY_FILE)?;
+    let document = loader.read_secret(at, name)?;
     let line = document.text.strip_suffix('\n').unwrap_or(&document.text);
     let is_text = encoding == Some(SecretEncoding::Text);
     if KeySet::parse(line).is_ok() {

@@ -93,6 +93,7 @@ pub(super) fn listener(loader: &mut Loader<'_>, listen: file::Listen, admin: fil
     }
     let cpus = std::thread::available_parallelism().map_or(1, usize::from);
     Listener {
+        has_tls: listen.tls.is_some(),
         dialect: listen.decision_service,
         address,
         admin_address,

@@ -24,6 +24,7 @@ use crate::outbound::Reach;
 use crate::redact::looks_like_a_secret;
 use crate::snapshot::ByName;
 use crate::text::{decode_text, sha256, short_digest, suggest};
+use crate::written::Written;
 
 /// An ordinary file has room for several thousand routes, or a set of a thousand keys with their certificates.
 pub(super) const ORDINARY_FILE: u64 = 4 << 20;
@@ -40,9 +41,18 @@ pub(super) struct Loader<'a> {
     pub(super) api_keys: Vec<KeysFile>,
     /// It is set while a tenant's entry is compiled.
     pub(super) customer: Option<Customer>,
+    pub(super) secrets: Secrets,
     captured: &'a Captured,
     /// The part that the files now being read belong to.
     part: Part,
+}
+
+/// Whether a load reads the files of keys, secrets and certificates.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Secrets {
+    Read,
+    /// The result takes every token for genuine, so it is for analysis and is never served.
+    Skipped,
 }
 
 /// What confines an entry that is a customer's input.
@@ -87,6 +97,7 @@ impl<'a> Loader<'a> {
             files: Vec::new(),
             api_keys: Vec::new(),
             customer: None,
+            secrets: Secrets::Read,
             captured,
             part: Part::Config,
         }
@@ -133,8 +144,25 @@ impl<'a> Loader<'a> {
         }
     }
 
-    /// Reads the file that the config names at `at`.
-    pub(super) fn read(&mut self, at: &At, name: &str, limit: u64) -> Option<Document> {
+    pub(super) fn skips_secrets(&self) -> bool {
+        self.secrets == Secrets::Skipped
+    }
+
+    /// What stands at `at`, if this load is for analysis.
+    pub(super) fn written(&self, at: &At) -> Option<Box<Written>> {
+        self.skips_secrets().then(|| at.written().into())
+    }
+
+    /// Reads a file of keys, secrets or certificates. One that is skipped gives `None` with no fault.
+    pub(super) fn read_secret(&mut self, at: &At, name: &str) -> Option<Document> {
+        if self.skips_secrets() {
+            self.locate(at, name);
+            return None;
+        }
+        self.read(at, name, ORDINARY_FILE)
+    }
+
+    fn locate(&mut self, at: &At, name: &str) -> Option<PathBuf> {
         let path = at.resolve(name);
         if self
             .customer
@@ -149,6 +177,12 @@ impl<'a> Loader<'a> {
             let cause = format!("`{}` names no file, and its value looks like a secret", at.key());
             return self.fail(at, cause, "put the secret in a file, and name that file here");
         }
+        Some(path)
+    }
+
+    /// Reads the file that the config names at `at`.
+    pub(super) fn read(&mut self, at: &At, name: &str, limit: u64) -> Option<Document> {
+        let path = self.locate(at, name)?;
         if self.customer.is_none() {
             return self.read_path(at, path, limit);
         }
@@ -222,14 +256,16 @@ impl<'a> Loader<'a> {
     }
 
     pub(super) fn read_private(&mut self, at: &At, name: &str) -> Option<Document> {
-        let document = self.read(at, name, ORDINARY_FILE)?;
+        let document = self.read_secret(at, name)?;
         self.files.last_mut()?.is_private = true;
         Some(document)
     }
 
     /// A password or the like: one line, less any space around it.
     pub(super) fn secret_line(&mut self, at: &At, name: &str) -> Option<String> {
-        let document = self.read_private(at, name)?;
+        let Some(document) = self.read_private(at, name) else {
+            return self.skips_secrets().then(|| "a secret that was not read".into());
+        };
         let line = Some(document.text.trim()).filter(|line| !line.is_empty() && !line.contains('\n'));
         self.accept(
             line.map(str::to_owned)

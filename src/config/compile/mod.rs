@@ -36,6 +36,7 @@ use std::sync::Arc;
 
 pub(crate) use foreign_syntax::is_plain_text;
 pub(crate) use listener::ADMIN_ADDRESS;
+pub(crate) use loader::Secrets;
 pub(super) use loader::TABLE_FILE;
 pub(crate) use registry::Loaded;
 pub(super) use tenants::Folder;
@@ -57,8 +58,9 @@ pub(crate) struct Attempt {
 }
 
 /// Loading neither listens nor fetches.
-pub(crate) fn load(path: &Path) -> Attempt {
+pub(crate) fn load(path: &Path, secrets: Secrets) -> Attempt {
     attempt(Loader::new(path, None, &Captured::new()), |loader| {
+        loader.secrets = secrets;
         let mut loaded = compile(loader)?;
         loaded.link_tenants(None);
         Some(loaded)
@@ -175,6 +177,7 @@ fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
     }
     let config = CompiledConfig {
         digest: loader.digest(),
+        written: loader.written(&loader.top),
         listener,
         access_log: file.log.access,
         log_format: file.log.format,
@@ -184,6 +187,7 @@ fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
             issuers: Issuers::new(issuers.into_map().into_values().collect()),
             decryption_keys,
             owners: Arc::new(owners),
+            takes_given_credentials: loader.skips_secrets(),
             token_limit: limits.token,
             most_proofs: limits.proofs,
             logged_claims: file.log.claims.into_strings(),

@@ -2,7 +2,7 @@
 
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-use super::loader::{Document, Loader, ORDINARY_FILE};
+use super::loader::{Document, Loader};
 use crate::config::read::fault::Fault;
 use crate::config::read::place::At;
 use crate::config::read::value::Text;
@@ -11,7 +11,7 @@ use crate::jose::pem_blocks;
 impl Loader<'_> {
     /// Reads a file's certificates, of which there must be at least one.
     pub(super) fn certificates(&mut self, at: &At, name: &str) -> Option<Vec<CertificateDer<'static>>> {
-        let document = self.read(at, name, ORDINARY_FILE)?;
+        let document = self.read_secret(at, name)?;
         self.accept(certificates(&document))
     }
 
@@ -21,7 +21,7 @@ impl Loader<'_> {
     }
 
     pub(super) fn private_key(&mut self, at: &At, name: &str) -> Option<PrivateKeyDer<'static>> {
-        let document = self.read(at, name, ORDINARY_FILE)?;
+        let document = self.read_secret(at, name)?;
         self.accept(private_key(&document))
     }
 }

@@ -170,6 +170,7 @@ pub(super) fn compile(
     Some(Route {
         name: name.into(),
         operation: None,
+        written: loader.written(at),
         path: matcher.path.text.clone(),
         forwarding: forwarding(loader, &at.join("forward"), entry.forward, &access, context),
         rate_limits: rate_limits::for_route(

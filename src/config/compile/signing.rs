@@ -15,7 +15,11 @@ pub(super) fn compile(loader: &mut Loader<'_>, entry: file::Signing) -> Option<A
     let at = loader.top.join("signing").join("keys");
     let names = loader.filled(&at, Some(entry.keys));
     let key = |name: &String| {
-        SigningKey::from_der(loader.private_key(&at, name)?.secret_der()).or_else(|| {
+        let Some(key) = loader.private_key(&at, name) else {
+            let stand_in = loader.skips_secrets().then(rcgen::KeyPair::generate)?.ok()?;
+            return SigningKey::from_der(stand_in.serialized_der());
+        };
+        SigningKey::from_der(key.secret_der()).or_else(|| {
             let remedy = "make one with: openssl genpkey -algorithm ec -pkeyopt ec_paramgen_curve:P-256";
             loader.fail(
                 &at,

@@ -1,6 +1,7 @@
 //! Reads config files into typed values, and reports faults with their line numbers.
 
 pub(super) mod api_keys;
+pub(super) mod cases;
 pub(super) mod extensions;
 pub(super) mod fault;
 pub(super) mod file;

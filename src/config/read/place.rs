@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use super::fault::Fault;
 use super::outline::Outline;
+use crate::written::Written;
 
 /// A YAML file, and the keys and list indices that lead to a place in it.
 #[derive(Clone)]
@@ -32,6 +33,13 @@ impl At {
     /// The keys of the mapping that stands here.
     pub(crate) fn keys(&self) -> impl Iterator<Item = &str> {
         self.file.1.find(&self.steps).0.keys()
+    }
+
+    pub(crate) fn written(&self) -> Written {
+        Written {
+            value: self.file.1.find(&self.steps).0.to_json(&mut None),
+            folder: self.resolve(""),
+        }
     }
 
     pub(crate) fn join(&self, step: impl ToString) -> Self {

@@ -216,7 +216,7 @@ impl Folder {
             {
                 return Some(same);
             }
-            loader.top = At::top_of(path, outline);
+            (loader.top, loader.secrets) = (At::top_of(path, outline), self.settings.secrets);
             let value = value.get_mut(&id).map(serde_json::Value::take).unwrap_or_default();
             loader.customer = Some(Customer {
                 id,

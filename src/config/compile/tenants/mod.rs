@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 pub(in crate::config) use self::folder::Folder;
 pub(super) use self::link::{Served, link};
-use super::loader::Loader;
+use super::loader::{Loader, Secrets};
 use crate::config::read::file;
 use crate::outbound::Reach;
 
@@ -21,12 +21,14 @@ use crate::outbound::Reach;
 pub(in crate::config) struct Settings {
     pub(in crate::config) dir: PathBuf,
     pub(super) reach: Reach,
+    secrets: Secrets,
 }
 
 pub(super) fn compile(loader: &mut Loader<'_>, entry: file::Tenants) -> Option<Arc<Folder>> {
     let at = loader.top.join("tenants").join("dir");
     let settings = Settings {
         dir: at.resolve(&entry.dir),
+        secrets: loader.secrets,
         reach: Reach(entry.allow_networks.0.iter().map(|network| network.0).collect()),
     };
     let running = loader.registry.sources().and_then(|sources| sources.tenants.as_ref());

@@ -1,0 +1,61 @@
+//! Credentials that `test` and `diff` give as claims or as a key's hash. Only the proof that they are genuine is skipped.
+
+use std::sync::Arc;
+
+use super::blame::blame;
+use super::token::check_shape;
+use super::{AuthContext, Check, Policy, Principal, Trace};
+use crate::error::{Code, Refusal, TokenPosition};
+use crate::jose::{Claims, Jws, Known, base64url, decode_any_base64};
+use crate::text::Digest;
+
+/// A token with these claims, and neither a header nor a signature.
+pub(crate) fn given_token(claims: &serde_json::Map<String, serde_json::Value>) -> String {
+    format!(".{}.", base64url(serde_json::to_vec(claims).unwrap_or_default()))
+}
+
+/// What stands for the API key that has this hash.
+pub(crate) fn given_key(hash: &Digest) -> String {
+    format!(".{}", base64url(hash))
+}
+
+pub(super) fn hash_in(key: &[u8]) -> Option<Digest> {
+    decode_any_base64(str::from_utf8(key.strip_prefix(b".")?).ok()?)?
+        .try_into()
+        .ok()
+}
+
+impl<'p> AuthContext<'_, 'p> {
+    pub(super) fn check_given_token(
+        &self,
+        policy: &'p Policy,
+        position: TokenPosition,
+        token: &[u8],
+        trace: &mut Trace,
+    ) -> Result<Principal<'p>, Refusal> {
+        let payload = str::from_utf8(token)
+            .ok()
+            .and_then(|own| own.strip_prefix('.')?.strip_suffix('.'));
+        let claims = payload.and_then(decode_any_base64).and_then(Claims::parse);
+        let claims = claims.ok_or_else(|| Code::TokenMalformed.because("The token was not given as a caller's claims"));
+        let token = Arc::new(
+            claims
+                .and_then(Jws::introspected)
+                .map_err(|own| own.of_token(position))?,
+        );
+        let (claims, issuer) = (&token.claims, policy.issuer_of(&token.claims, self.tenants));
+        trace.saw_answer(position, &token);
+        check_shape(policy, issuer, &token).map_err(|own| own.of_token(position))?;
+        trace.enter(Some(position), Check::Issuer);
+        let unknown = || {
+            blame(
+                self.unknown_issuer(policy, claims),
+                position,
+                claims,
+                claims.text(Known::Tid),
+            )
+        };
+        let issuer = issuer.ok_or_else(unknown)?;
+        self.admit(policy, position, (token, issuer), false, trace)
+    }
+}
