@@ -80,6 +80,17 @@ impl Harness {
     }
 }
 
+/// Whether `tenantgate diff` would exit with 0. Fails unless both configs load.
+pub fn admits_no_more(old: &Path, new: &Path) -> Option<bool> {
+    let [old, new] = [old, new].map(|path| config::load(path, config::Secrets::Skipped).outcome.ok());
+    Some(crate::analysis::diff(&old?.snapshot, &new?.snapshot).ok()?.is_proved())
+}
+
+/// Whether a file of cases can be read.
+pub fn reads_cases(path: &Path) -> bool {
+    config::Cases::read(path).is_ok()
+}
+
 /// How many keys of a key set are usable.
 pub fn count_keys(text: &str) -> usize {
     KeySet::parse(text).map_or(0, |keys| keys.count())

@@ -11,13 +11,13 @@ use indexmap::IndexMap;
 use ipnet::IpNet;
 use tokio::runtime::Handle;
 
-use crate::auth::{Access, Mode, Policy, Signer, TokenCache, Trust};
+use crate::auth::{Access, ApiKeys, Mode, Policy, Signer, TokenCache, Trust};
 use crate::dialect::Dialect;
 use crate::exchange::BufferLimits;
 use crate::federate::Federation;
 use crate::forward::{Forwarding, Reserved};
 use crate::limit::RouteLimit;
-use crate::proxy::Upstream;
+use crate::proxy::{Address, Upstream};
 use crate::respond::{Cors, Documents, MetadataLink, Style};
 use crate::revocation::Revoked;
 use crate::route::{Rewrite, Table, Target};
@@ -154,6 +154,17 @@ impl CompiledConfig {
         rivals.filter_map(|rival| self.routes.get(rival.route)?.access.policy())
     }
 
+    /// Each file of API keys that a route names, once.
+    pub(crate) fn api_key_tables(&self) -> Vec<&ApiKeys> {
+        let policies = self.routes.iter().filter_map(|route| route.access.policy());
+        let mut tables: Vec<_> = policies
+            .filter_map(|policy| policy.credentials.api_keys.as_deref())
+            .collect();
+        let mut seen = std::collections::HashSet::new();
+        tables.retain(|table| seen.insert(std::ptr::from_ref(*table)));
+        tables
+    }
+
     /// Whether a response of the gateway's own, other than a refusal, can reach the client.
     pub(crate) fn can_respond(&self) -> bool {
         self.listener.dialect.is_none_or(Dialect::relays_any_response)
@@ -198,6 +209,22 @@ impl Route {
         } else {
             &self.access
         }
+    }
+
+    /// Two entries of `upstreams` may name one server.
+    pub(crate) fn servers(&self) -> impl Iterator<Item = &Address> {
+        let servers = self
+            .upstreams()
+            .into_iter()
+            .flat_map(|upstream| &upstream.settings().servers);
+        servers.map(|server| &server.address)
+    }
+
+    /// Whether a backend cannot tell which host was called.
+    pub(crate) fn hides_the_host(&self) -> bool {
+        self.upstreams()
+            .iter()
+            .any(|upstream| !upstream.settings().preserve_host)
     }
 
     pub(crate) fn upstreams(&self) -> Vec<&Upstream> {

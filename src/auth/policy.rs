@@ -6,7 +6,7 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::rules::{AllowIf, Description, OwnerRule, Permissions, Rule, RuleInput, Security};
+use super::rules::{AllowIf, Description, OwnerRule, Permissions, Rule, RuleInput, Security, StepUp};
 use super::{Binding, CredentialRules, Linked, Owners};
 use crate::error::{Code, Refusal};
 use crate::issuer::{Issuer, Issuers, Tenants, same_tenant};
@@ -113,7 +113,18 @@ macro_rules! finders {
 
 impl Policy {
     finders!(owner: Owner(OwnerRule), binding: Binding(Binding), permissions: Permissions(Permissions));
-    finders!(allow_if: AllowIf(AllowIf), linked: Linked(Linked));
+    finders!(allow_if: AllowIf(AllowIf), linked: Linked(Linked), step_up: StepUp(StepUp));
+
+    pub(crate) fn least_auxiliaries(&self) -> usize {
+        let least = |(rule, _): &(Rule, _)| {
+            if let Rule::AuxiliaryCount(own) = rule {
+                Some(*own)
+            } else {
+                None
+            }
+        };
+        self.rules.iter().find_map(least).unwrap_or(0)
+    }
 
     /// There are several where several operations take the same requests.
     pub(crate) fn securities(&self) -> impl Iterator<Item = &Security> {

@@ -3,11 +3,13 @@
 mod check;
 mod common;
 mod demo;
+mod diff;
 mod drain;
 mod explain;
 pub(crate) mod init;
 mod key;
 mod revoke;
+mod routes;
 mod serve;
 mod status;
 mod subject;
@@ -63,6 +65,12 @@ enum Command {
     /// Check which callers a config admits to which requests, with no keys
     #[command(after_help = test::EXAMPLES)]
     Test(test::Arguments),
+    /// Show what one config admits that another does not
+    #[command(after_help = diff::EXAMPLES)]
+    Diff(diff::Arguments),
+    /// Print who may call each route and operation
+    #[command(after_help = routes::EXAMPLES)]
+    Routes(routes::Arguments),
     /// Print a config, or a tenant's entry, that admits a sample token
     #[command(after_help = init::EXAMPLES)]
     Init(init::Arguments),
@@ -90,7 +98,7 @@ enum Command {
 pub fn run() -> ExitCode {
     let command = Cli::parse().command;
     // These commands use 1 for an answer.
-    let has_verdict = matches!(command, Command::Explain(_) | Command::Test(_));
+    let has_verdict = matches!(command, Command::Explain(_) | Command::Test(_) | Command::Diff(_));
     let on_failure = ExitCode::from(if has_verdict { 2 } else { 1 });
     let succeeded = |()| ExitCode::SUCCESS;
     let outcome = match command {
@@ -99,6 +107,8 @@ pub fn run() -> ExitCode {
         Command::Check(arguments) => check::run(&arguments).map(succeeded),
         Command::Explain(arguments) => explain::run(&arguments),
         Command::Test(arguments) => test::run(&arguments),
+        Command::Diff(arguments) => diff::run(&arguments),
+        Command::Routes(arguments) => routes::run(&arguments).map(succeeded),
         Command::Init(arguments) => init::run(&arguments).map(succeeded),
         Command::Key(command) => key::run(&command).map(succeeded),
         Command::Revoke(arguments) => revoke::run(&arguments).map(succeeded),

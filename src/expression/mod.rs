@@ -76,6 +76,14 @@ impl Expression {
         self.recent_steps.cost()
     }
 
+    pub(crate) fn constants(&self) -> &[String] {
+        &self.constants
+    }
+
+    pub(crate) fn reads(&self, variable: Variable) -> bool {
+        self.inputs.iter().any(|input| input.variable == variable)
+    }
+
     pub(crate) fn mentions(&self, name: &str) -> bool {
         self.constants.iter().any(|own| own == name)
     }

@@ -60,6 +60,22 @@ impl Revoked {
         }
     }
 
+    /// The revocations that `later` lacks or has shortened, each with its ids and its time.
+    pub(crate) fn lifted_in<'a>(&'a self, later: &'a Self) -> impl Iterator<Item = (Vec<(Field, String)>, f64)> {
+        self.kinds.iter().flat_map(|kind| {
+            let theirs = later.kinds.iter().find(|own| own.fields == kind.fields);
+            let cutoffs = kind.cutoffs.iter();
+            let lifted =
+                cutoffs.filter(move |(key, cutoff)| theirs.and_then(|own| own.cutoffs.get(*key)) < Some(*cutoff));
+            lifted.map(|(key, cutoff)| {
+                let ids = key
+                    .split(|byte| *byte == 0xff)
+                    .map(|id| String::from_utf8_lossy(id).into_owned());
+                (kind.fields.iter().copied().zip(ids).collect(), *cutoff)
+            })
+        })
+    }
+
     pub(crate) fn check(&self, facts: &Facts<'_>) -> Result<(), Refusal> {
         let mut key = Vec::with_capacity(256);
         let covers = |kind: &&Kind| {

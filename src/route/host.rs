@@ -99,6 +99,15 @@ impl HostPattern {
     }
 }
 
+impl std::fmt::Display for HostPattern {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Exact(name) => formatter.write_str(name),
+            Self::Under(name) => write!(formatter, "*.{name}"),
+        }
+    }
+}
+
 pub(super) fn parent(name: &str) -> Option<&str> {
     Some(name.split_once('.')?.1)
 }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::host::parent;
-use super::{HostPattern, MatcherIndex, PathPattern};
+use super::{HostPattern, MatcherIndex, PathPattern, Segment};
 
 /// What a route matches. An empty list matches everything.
 #[derive(Clone)]
@@ -17,6 +17,8 @@ pub(crate) struct Matcher {
     /// For an operation of an OpenAPI document, the number of segments that come before the document's own path.
     pub(crate) operation_from: Option<usize>,
 }
+
+pub(crate) type Shape<'a> = (&'a [HostPattern], &'a [String], &'a [Segment], bool);
 
 /// What a route does with a preflight, which carries no credentials.
 #[derive(Clone, Copy, PartialEq)]
@@ -49,11 +51,9 @@ impl Matcher {
         (!self.is_exact || path.len() == self.path.depth()) && self.path.captures(path).is_some()
     }
 
-    /// Whether both take the same requests.
-    pub(crate) fn is_same_as(&self, other: &Self) -> bool {
-        (&self.hosts, &self.methods) == (&other.hosts, &other.methods)
-            && self.covers_path(other)
-            && other.covers_path(self)
+    /// It is equal for two matchers that differ only in the names of their captures.
+    pub(crate) fn shape(&self) -> Shape<'_> {
+        (&self.hosts, &self.methods, self.path.segments(), self.is_exact)
     }
 
     pub(crate) fn shares_a_host(&self, other: &Self) -> bool {
@@ -64,13 +64,6 @@ impl Matcher {
     pub(crate) fn covers_hosts(&self, other: &Self) -> bool {
         let is_covered = |host: &HostPattern| self.hosts.iter().any(|own| own.covers(host));
         self.hosts.is_empty() || (!other.hosts.is_empty() && other.hosts.iter().all(is_covered))
-    }
-
-    /// Whether both routes take some method. A listed OPTIONS is ignored, since preflight routes are meant to overlap.
-    pub(crate) fn shares_a_method(&self, other: &Self) -> bool {
-        let mut listed = self.methods.iter().chain(&other.methods).peekable();
-        listed.peek().is_none()
-            || listed.any(|method| method != "OPTIONS" && self.allows(method) && other.allows(method))
     }
 
     /// Whether this route takes, on its own hosts and methods, every path of `other`.
@@ -109,12 +102,8 @@ impl Matcher {
 
 impl std::fmt::Display for Matcher {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let host = |host: &HostPattern| match host {
-            HostPattern::Exact(name) => name.clone(),
-            HostPattern::Under(name) => format!("*.{name}"),
-        };
         let listed = |items: &[String], any: &str| if items.is_empty() { any.into() } else { items.join(", ") };
-        let hosts: Vec<_> = self.hosts.iter().map(host).collect();
+        let hosts: Vec<_> = self.hosts.iter().map(ToString::to_string).collect();
         write!(
             formatter,
             "{} {} {} on {}",

@@ -21,7 +21,7 @@ pub(crate) use index::MatcherIndex;
 pub(crate) use matcher::{Matcher, Preflights};
 pub(crate) use path::read_path;
 pub(crate) use pattern::{PathPattern, Segment};
-pub(crate) use rewrite::{Neighbour, Rewrite};
+pub(crate) use rewrite::{Neighbour, Piece, Rewrite};
 pub(crate) use table::Table;
 pub(crate) use template::Template;
 

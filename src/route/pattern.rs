@@ -176,6 +176,12 @@ impl PathPattern {
             .all(is_spelt)
     }
 
+    /// The decoded segments of a path that is spelt as this pattern is, and has these captures.
+    pub(crate) fn filled(&self, captures: &[String]) -> Vec<String> {
+        let mut values = captures.iter().map(String::as_str);
+        parts(&self.text).map(|part| fill(part, &mut values)).collect()
+    }
+
     /// Whether this pattern ends in a literal segment, and `path`, which must match it, has no segments beyond that.
     pub(crate) fn ends_at_its_literal(&self, path: &str) -> bool {
         matches!(self.segments.last(), Some(Segment::Literal(_))) && parts(path).count() == self.segments.len()

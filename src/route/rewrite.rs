@@ -28,12 +28,12 @@ pub(crate) struct Rewrite {
 /// Maps the path that a route matches to the one that its backend gets.
 #[derive(Clone)]
 pub(crate) struct Mapping {
-    from: PathPattern,
-    pieces: Vec<Piece>,
+    pub(crate) from: PathPattern,
+    pub(crate) pieces: Vec<Piece>,
 }
 
-#[derive(Clone)]
-enum Piece {
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) enum Piece {
     Text(String),
     Capture(usize),
 }

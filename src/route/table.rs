@@ -41,11 +41,11 @@ impl Table {
     }
 
     /// Returns the index of the first matching route, and its captures.
-    pub(super) fn find(&self, host: &str, method: &str, path: &[Cow<'_, str>]) -> Option<Found> {
+    pub(crate) fn find(&self, host: &str, method: &str, path: &[Cow<'_, str>]) -> Option<Found> {
         self.first(host, path, |matcher| matcher.allows(method))
     }
 
-    pub(super) fn find_for_preflight(&self, host: &str, asked_method: &str, path: &[Cow<'_, str>]) -> Option<Found> {
+    pub(crate) fn find_for_preflight(&self, host: &str, asked_method: &str, path: &[Cow<'_, str>]) -> Option<Found> {
         let own = self.find(host, asked_method, path);
         let matcher = own.as_ref().and_then(|(route, _)| self.matchers.get(*route));
         if matcher.is_some_and(|matcher| matcher.preflights != Preflights::Refused) {

@@ -113,7 +113,7 @@ impl Template {
     }
 
     /// A segment that both match, with `filler` in each of their captures.
-    pub(super) fn common_segment(&self, other: &Self, filler: &str) -> Option<String> {
+    pub(crate) fn common_segment(&self, other: &Self, filler: &str) -> Option<String> {
         let ([own_start, own @ .., own_end], [their_start, theirs @ .., their_end]) = (&self.0[..], &other.0[..])
         else {
             return None;

@@ -80,6 +80,13 @@ impl Directory {
             .or_else(|| self.find(tenant))
     }
 
+    pub(crate) fn has_introspection(&self) -> bool {
+        self.listings
+            .iter()
+            .flat_map(Listing::issuers)
+            .any(|issuer| issuer.introspector.is_some())
+    }
+
     pub(crate) fn of_host(&self, name: &str) -> Option<&Listing> {
         self.listings.get(*self.by_host.get(name)?)
     }

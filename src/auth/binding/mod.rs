@@ -145,7 +145,7 @@ impl Binding {
         (members.is_empty() && (own.key.is_some() || own.certificate.is_some())).then_some(own)
     }
 
-    fn describe(&self) -> String {
+    pub(crate) fn describe(&self) -> String {
         let needs = [
             (self.dpop, "a DPoP proof of its jkt"),
             (self.certificate, "the certificate of its x5t#S256"),

@@ -10,8 +10,10 @@ use crate::text::fold_name;
 const DEEPEST: usize = 64;
 
 /// Where ids stand in a body, such as `properties.interfaces[*].id`.
+#[derive(PartialEq)]
 pub(crate) struct BodyPath(Vec<Step>);
 
+#[derive(PartialEq)]
 enum Step {
     Member(String),
     EachItem,

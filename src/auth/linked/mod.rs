@@ -50,6 +50,16 @@ impl Linked {
         }
     }
 
+    /// Whether this rule looks wherever `other` does, and reads an id as that does.
+    pub(crate) fn covers(&self, other: &Self) -> bool {
+        let has_parameter = |theirs: &ParameterName| self.query.iter().any(|own| own.text == theirs.text);
+        self.resource.segments() == other.resource.segments()
+            && (self.anywhere.is_some() || other.anywhere.is_none())
+            && other.body.iter().all(|path| self.body.contains(path))
+            && other.headers.iter().all(|name| self.headers.contains(name))
+            && other.query.iter().all(has_parameter)
+    }
+
     pub(super) fn inputs(&self) -> Vec<RuleInput> {
         let optional = [
             (!self.body.is_empty(), RuleInput::Body { key: "linked.body" }),

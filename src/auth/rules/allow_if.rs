@@ -19,7 +19,7 @@ use crate::text::quote;
 
 pub(crate) struct AllowIf {
     pub(crate) expression: Expression,
-    capture_names: Vec<String>,
+    pub(crate) capture_names: Vec<String>,
     /// The headers and parameters that the rule looks for. A backend must find in them just what the rule did.
     pub(crate) headers: Vec<String>,
     pub(crate) parameters: Vec<ParameterName>,

@@ -9,7 +9,6 @@ mod permissions;
 mod security;
 mod step_up;
 
-use std::mem::discriminant;
 use std::sync::Arc;
 
 pub(crate) use allow_if::AllowIf;
@@ -107,23 +106,6 @@ impl Rule {
             stage,
             guards_as,
             inputs,
-        }
-    }
-
-    /// Whether `other` asks for every kind of thing that this rule does. The values are not compared.
-    pub(crate) fn is_covered_by(&self, other: Option<&Policy>) -> bool {
-        match self {
-            Self::Permissions(own) => own.is_covered_by(other.and_then(Policy::permissions)),
-            Self::Owner(_)
-            | Self::AuxiliaryCount(_)
-            | Self::Binding(_)
-            | Self::Security(_)
-            | Self::AllowIf(_)
-            | Self::StepUp(_)
-            | Self::Linked(_) => {
-                let mut theirs = other.into_iter().flat_map(|policy| &policy.rules);
-                theirs.any(|(rule, _)| discriminant(rule) == discriminant(self))
-            }
         }
     }
 

@@ -4,6 +4,7 @@ use crate::auth::{Principal, Trace};
 use crate::error::{Code, Refusal};
 use crate::text::{quote, quote_all};
 
+#[derive(PartialEq)]
 pub(crate) struct Permissions {
     pub(crate) scopes: Vec<String>,
     pub(crate) scopes_any_of: Vec<String>,
@@ -13,18 +14,6 @@ pub(crate) struct Permissions {
 }
 
 impl Permissions {
-    pub(super) fn is_covered_by(&self, other: Option<&Self>) -> bool {
-        let counts = |own: &Self| {
-            [
-                own.scopes.len() + own.scopes_any_of.len(),
-                own.roles.len() + own.app_roles.len(),
-                own.claims.len(),
-            ]
-        };
-        let mut kinds = counts(self).into_iter().zip(other.map(counts).unwrap_or_default());
-        kinds.all(|(own, theirs)| own == 0 || theirs > 0)
-    }
-
     pub(super) fn has_an_app_role(&self, caller: &Principal<'_>) -> bool {
         has_any_role(caller, &self.app_roles) && caller.is_app_only()
     }

@@ -117,7 +117,7 @@ impl Security {
         first.map_or(&[], |own| &own.scopes)
     }
 
-    fn describe(&self) -> String {
+    pub(crate) fn describe(&self) -> String {
         let describe = |Alternative { credential, scopes }: &Alternative| {
             let mut text = match credential {
                 Credential::ApiKey => "an API key".into(),
@@ -138,7 +138,6 @@ impl Security {
         let all = self
             .alternatives
             .iter()
-            .take(8)
             .map(describe)
             .reduce(|all, next| all + ", or " + &next);
         all.unwrap_or_else(|| "only schemes that the route cannot check".into())

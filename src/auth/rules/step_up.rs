@@ -70,7 +70,7 @@ impl StepUp {
         refusal
     }
 
-    fn describe(&self) -> String {
+    pub(crate) fn describe(&self) -> String {
         let acr = (!self.acr.is_empty()).then(|| format!("acr among {}", quote_all(&self.acr)));
         let age = self.max_age.map(|seconds| format!("auth_time within {seconds} s"));
         let context = self.acrs.as_ref().map(|own| format!("acrs with {}", quote(own)));

@@ -115,12 +115,7 @@ fn by_config(
 
 /// A mistyped name must stop the run, or each of its pairs would be refused and pass.
 fn find_keys(cases: &mut Cases, file: &Path, config: &CompiledConfig) -> Result<(), String> {
-    let policies = config.routes.iter().filter_map(|route| route.access.policy());
-    let mut tables: Vec<_> = policies
-        .filter_map(|policy| policy.credentials.api_keys.as_ref())
-        .collect();
-    let mut seen = HashSet::new();
-    tables.retain(|table| seen.insert(std::sync::Arc::as_ptr(table)));
+    let tables = config.api_key_tables();
     for (name, hashes) in cases
         .callers
         .iter_mut()

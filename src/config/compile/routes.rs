@@ -7,6 +7,7 @@ use super::includes::PlacedRoute;
 use super::loader::Loader;
 use super::openapi::{Api, Mount};
 use super::{metadata, overlaps, route, safety};
+use crate::analysis::find_ways_around;
 use crate::auth::rules::RuleInput;
 use crate::auth::{API_KEY, Access, ClaimHeaders, Policy};
 use crate::config::read::file;
@@ -27,9 +28,9 @@ pub(super) struct Routing {
 #[derive(Default)]
 pub(super) struct RouteList {
     pub(super) routes: Vec<Route>,
-    pub(super) matchers: Vec<Matcher>,
+    matchers: Vec<Matcher>,
     pub(super) places: Vec<At>,
-    pub(super) index: MatcherIndex,
+    index: MatcherIndex,
     reserved: Reserved,
     documents: Documents,
 }
@@ -81,13 +82,17 @@ pub(super) fn compile(loader: &mut Loader<'_>, entries: Vec<PlacedRoute>, contex
             list.add(loader, &at, (route, matcher), metadata);
         }
     }
+    let table = Table::new(std::mem::take(&mut list.matchers));
     if loader.faults.is_empty() {
-        overlaps::warn_of_public_roots(loader, &list);
-        overlaps::guard_rewrites(loader, &mut list);
+        overlaps::guard_rewrites(&mut list.routes, table.matchers());
+        for way in find_ways_around(&list.routes, &table, &list.index) {
+            let at = list.places.get(way.route).unwrap_or(&loader.top).join(way.key);
+            loader.warn(&at, way.cause, way.remedy);
+        }
         safety::warn_of_replaced_headers(loader, &list, &list.reserved);
     }
     Routing {
-        table: Table::new(list.matchers),
+        table,
         routes: list.routes,
         reserved: list.reserved,
         documents: list.documents,

@@ -1,16 +1,17 @@
 //! Configs that are well formed, but would admit more than their author means.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use super::loader::Loader;
 use super::routes::RouteList;
 use crate::auth::rules::{OwnerRule, RuleInput};
 use crate::auth::{Audience, Mode, Policy};
 use crate::config::read::place::At;
+use crate::expression::Variable;
 use crate::forward::Reserved;
 use crate::forward::headers::{as_backends_read, is_forwarding};
 use crate::issuer::{Issuer, Tenants, gives_any_audience, is_entra};
-use crate::route::{HostPattern, Matcher};
+use crate::route::{HostPattern, Matcher, PathPattern};
 
 /// Claims of GitHub, GitLab, Google, Buildkite and HCP Terraform that a stranger's token can have any value of.
 const CLAIMS_THAT_PIN_NOBODY: [&str; 26] = [
@@ -45,6 +46,7 @@ const CLAIMS_THAT_PIN_NOBODY: [&str; 26] = [
 pub(super) fn check_policy(loader: &mut Loader<'_>, at: &At, policy: &Policy, matcher: &Matcher, names_tenants: bool) {
     check_host_audiences(loader, &at.join("audiences"), policy, matcher);
     check_optional(loader, &at.join("mode"), policy);
+    check_tenant_capture(loader, &at.join("tenants"), policy, &matcher.path, names_tenants);
     if policy.takes_tenant_issuers && !names_tenants {
         let cause =
             "`tenant_issuers` is set, and the route has neither `tenants` nor `owner`, so every customer could get in";
@@ -90,6 +92,65 @@ pub(super) fn check_policy(loader: &mut Loader<'_>, at: &At, policy: &Policy, ma
                 format!("list the tenants that it speaks for in issuers.{name}.tenants"),
             );
         }
+    }
+}
+
+/// A path that names a tenant reads as that tenant's own, but is so only if a rule compares it with the caller's.
+fn check_tenant_capture(loader: &mut Loader<'_>, at: &At, policy: &Policy, path: &PathPattern, names_tenants: bool) {
+    const OTHER_WORDS: [&str; 7] = ["t", "tid", "org", "organization", "organisation", "customer", "realm"];
+    let mut bound: HashSet<_> = HashSet::new();
+    let mut has_more = policy.takes_tenant_issuers || (policy.credentials.sources.takes_api_keys && names_tenants);
+    for issuer in policy.issuers.iter() {
+        match &issuer.tenants {
+            Tenants::Listed(ids) => bound.extend(
+                ids.iter()
+                    .filter(|id| policy.tenants.takes_the_known || policy.tenants.listed.allows(Some(id))),
+            ),
+            Tenants::Any => has_more |= issuer.has_template() || names_tenants,
+        }
+    }
+    let keys = policy
+        .credentials
+        .api_keys
+        .iter()
+        .flat_map(|keys| keys.0.values().take(1000));
+    let of_keys: HashSet<_> = keys.filter_map(|key| key.tenant.as_deref()).collect();
+    let takes_several = match &policy.tenants.listed {
+        // Whoever writes "*" has said that all are welcome.
+        Tenants::Any => !names_tenants && (has_more || bound.len() > 1 || of_keys.len() > 1),
+        Tenants::Listed(ids) => {
+            policy.tenants.takes_the_hosts
+                || bound.len() > 1
+                || (has_more && (policy.tenants.takes_the_known || ids.len() > 1))
+        }
+    };
+    let is_a_tenant = |word: &str| {
+        let word = word.to_ascii_lowercase();
+        let stem = word.trim_end_matches("id").trim_end_matches(['_', '-', 's']);
+        word.contains("tenant") || (!names_tenants && OTHER_WORDS.contains(&stem))
+    };
+    let follows_such_a_word = |name: &str| {
+        let before = path
+            .text
+            .split_once(&format!("/{{{name}}}"))
+            .and_then(|(before, _)| before.rsplit('/').next());
+        before.is_some_and(|word| !word.contains('{') && is_a_tenant(word))
+    };
+    let is_used = !policy.tenants.captures.is_empty() || policy.owner().is_some();
+    let is_read = |name: &str| {
+        policy
+            .allow_if()
+            .is_some_and(|rule| rule.expression.keys_of(Variable::Path).contains(&name))
+    };
+    let unused = path
+        .capture_names()
+        .find(|name| (is_a_tenant(name) || follows_such_a_word(name)) && !is_read(name));
+    if let Some(name) = unused.filter(|_| takes_several && !is_used) {
+        loader.warn(
+            at,
+            format!("no rule compares {{{name}}} with the caller's tenant, so each of the route's tenants can call every other's path"),
+            format!("write tenants: \"{{{name}}}\", or tenants: \"*\" if that is meant"),
+        );
     }
 }
 
