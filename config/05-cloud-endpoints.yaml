@@ -14,6 +14,7 @@ upstreams:
 
 routes:
   - name: echo
+    openapi: data/echo-openapi.yaml   # Only its operations are served.
     upstream: echo
     errors: endpoints
     auth:
