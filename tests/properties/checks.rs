@@ -3,6 +3,8 @@
 //! In an input, `@` stands for something valid that a fuzzer could never find: a token or a signature.
 
 // The path holds whether this file is a module or, for fuzzing, a crate.
+#[path = "policy_checks.rs"]
+mod policy_checks;
 #[path = "provider_checks.rs"]
 mod provider_checks;
 #[path = "tenant_checks.rs"]
@@ -19,6 +21,7 @@ use http::Request;
 use serde_json::Value;
 use tenantgate::harness::{self, Harness};
 
+pub use policy_checks::{cases, documents, templates};
 pub use provider_checks::{claim_names, init_samples, key_urls};
 pub use tenant_checks::{api_keys, tenant_entries};
 
@@ -91,7 +94,11 @@ fn encode(bytes: impl AsRef<[u8]>) -> String {
     URL_SAFE_NO_PAD.encode(bytes)
 }
 
-fn sign(header: &str, claims: &str) -> String {
+pub fn secret_text() -> &'static str {
+    &FIXTURE.secret_text
+}
+
+pub fn sign(header: &str, claims: &str) -> String {
     let message = format!("{}.{}", encode(header), encode(claims));
     format!("{message}.{}", encode(hmac::sign(&FIXTURE.secret, message.as_bytes())))
 }

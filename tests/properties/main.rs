@@ -1,6 +1,7 @@
 //! Seeded property tests: a valid input with pieces put in and taken out.
 
 pub mod checks;
+mod mutations;
 mod rewrites;
 
 use proptest::prelude::*;
@@ -70,6 +71,9 @@ properties! {
     rules 600 ["", "(", ")", "[", "]", "-", "!", "?", ".", ",", "+", "/", "%", "0", "9223372036854775807", "1u", "1e999", "null", "claims", "{}", "b\"\\xff\"", "\"é\"", ".size()", ".substring(1)", ".map(a, [a])", " in "];
     tenant_entries 600 ["", " ", "\n", "victim", "VICTIM", "victim:\n", "tenant: victim, ", "tenants: victim, ", "{tenantid}", "&a ", "*a", "<<: ", "[", "{", "\"", "#", "../", "null", "---\n", "é"];
     api_keys 400 ["", " ", "\n", "@", "0", "é", "null", "[", "{", "\"", "#", "q: {sha256: \"@\"}\n", "1999"];
+    documents 800 ["", " ", "\n", "/", "{", "}", "[", "]", "{x}", "$ref: '#/paths', ", "#", "~1", "..", "&a ", "*a", "get", "null", "?", "é"];
+    cases 800 ["", " ", "\n", "{", "}", "[", "]", ",", "null", "*a", "&a ", "<<: ", "x-a: 1\n", "%", "é", "\""];
+    templates 1000 ["", "{a}", "{b}", "{", "}", ".", "v", "x", "/", "%", "%C5%BF", "%2E", "%ff", "s"];
     frames 1000 ["", ",", "0", "1", "4", "9", "1999", "1,0,5,"];
     paging 2000 ["", "&", "%24", "+", ",", "/", "9", "-", "$top=1&", "$skiptoken=@", "\"done\":true,", "desc"];
 }

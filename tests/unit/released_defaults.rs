@@ -57,7 +57,7 @@ fn every_released_default_is_unchanged() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("config.yaml");
     std::fs::write(&path, SPARSE_CONFIG).unwrap();
-    let snapshot = config::load(&path).outcome.unwrap().snapshot;
+    let snapshot = config::load(&path, config::Secrets::Read).outcome.unwrap().snapshot;
     let config = &snapshot.config;
     let defaults = [
         process_defaults(config),
@@ -215,7 +215,7 @@ fn section_defaults() -> Vec<String> {
         std::fs::write(folder.path().join(name), text).unwrap();
     }
     let path = folder.path().join("config.yaml");
-    let snapshot = config::load(&path).outcome.unwrap().snapshot;
+    let snapshot = config::load(&path, config::Secrets::Read).outcome.unwrap().snapshot;
     let config = &snapshot.config;
     let (issuer, route) = (&config.trust.issuers[0], &config.routes[0]);
     let tracer = &config.tracer.as_ref().unwrap().settings;
