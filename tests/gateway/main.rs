@@ -1,5 +1,6 @@
 //! Tests of the real binary, over real sockets and TLS. A folder is named after the one in `src/` that it tests.
 
+mod analysis;
 mod auth;
 mod cli;
 mod config;

@@ -115,3 +115,22 @@ async fn an_include_takes_no_rule_and_must_find_its_files() {
         "is valid: 1 route",
     );
 }
+
+#[tokio::test]
+async fn the_pages_files_load_with_no_warning() {
+    let (site, page) = (Site::new().await, include_str!("../../../docs/teams.md"));
+    let mut blocks = page
+        .split("```yaml\n")
+        .skip(1)
+        .map(|own| own.split("```").next().unwrap());
+    site.configure(&format!(
+        "issuers: {{one: {{iss: 'https://id.example'}}}}\n{}",
+        blocks.next().unwrap()
+    ));
+    site.write("teams/orders.yaml", blocks.next().unwrap());
+    site.write("tools/a.yaml", team("/tools/a"));
+    assert_has(
+        run(site.command(&["check", "--strict"])).await.text,
+        "is valid: 3 routes, 1 issuer, 2 upstreams",
+    );
+}

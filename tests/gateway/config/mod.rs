@@ -4,4 +4,5 @@ mod check;
 mod files;
 mod includes;
 mod mistakes;
+mod openapi;
 mod reload;

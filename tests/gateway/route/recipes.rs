@@ -112,3 +112,14 @@ async fn a_tenant_header() {
         call.refused(403, "insufficient_access").await;
     }
 }
+
+#[tokio::test]
+async fn a_path_for_no_one() {
+    let gateway = serve("A path for no one").await;
+    gateway
+        .get("/internal/a")
+        .token(&token(A))
+        .refused(403, "insufficient_access")
+        .await;
+    gateway.with_token(&token(A)).admitted().await;
+}
