@@ -24,6 +24,8 @@ pub(super) enum Reach {
     OwnIssuers,
     /// Those that take tenants' own issuers and have `allow_if`.
     OwnIssuersAndRules,
+    /// Those that take tenants' own issuers, beside one of their own that introspects.
+    Fallbacks,
     Known,
     Hosts,
     Attributes,
@@ -41,6 +43,7 @@ impl Reach {
             Self::Templates => policy.issuers.iter().any(|own| own.has_template()),
             Self::OwnIssuers => policy.takes_tenant_issuers,
             Self::OwnIssuersAndRules => policy.takes_tenant_issuers && policy.allow_if().is_some(),
+            Self::Fallbacks => policy.takes_tenant_issuers && policy.introspecting.is_some(),
             Self::Known => rules.iter().any(|own| own.takes_the_known),
             Self::Hosts => rules.iter().any(|own| own.takes_the_hosts),
             Self::Attributes => policy
@@ -60,6 +63,21 @@ pub(super) fn for_each_gap(new: &Snapshot, old: &Snapshot, found: &mut impl FnMu
         .filter(|own| old.tenants.find(Some(&own.id)).is_none());
     for id in old.tenants.listings().iter().chain(added).map(|own| &*own.id) {
         tenant_gaps(id, new.tenants.find(Some(id)), old.tenants.find(Some(id)), found);
+    }
+    let has_host = |name: &String| new.tenants.of_host(name).is_some();
+    let mut hosts = old
+        .tenants
+        .listings()
+        .iter()
+        .flat_map(|own| own.entry.iter().flat_map(|own| &own.hosts));
+    if new.tenants.has_introspection() && !hosts.all(has_host) {
+        found(Reach::Hosts, &|| {
+            Gap::undecided(
+                Aspect::Tenants,
+                "more hosts of tenants",
+                "fewer, which can leave one tenant to ask about opaque tokens",
+            )
+        });
     }
     owner_gaps(new, old, found);
     let mut lifted: Vec<_> = old.revoked.lifted_in(&new.revoked).collect();
@@ -92,7 +110,11 @@ fn tenant_gaps(
         });
         found(reach, &|| Gap {
             lead: lead.clone(),
-            ..Gap::undecided(Aspect::Tenants, format!("tenant {id} {was}"), now)
+            ..Gap::undecided(
+                Aspect::Tenants,
+                format!("tenant {id} {was}"),
+                format!("tenant {id} {now}"),
+            )
         });
     };
     let (any, reach) = (
@@ -123,7 +145,7 @@ fn tenant_gaps(
         add(
             reach,
             "limited to fewer addresses",
-            "called from more",
+            "open to more addresses",
             Some(Lead {
                 address,
                 ..Lead::default()
@@ -134,7 +156,7 @@ fn tenant_gaps(
         add(
             Reach::Hosts,
             &format!("without the host {host}"),
-            "with it",
+            &format!("with the host {host}"),
             Some(Lead {
                 host: Some(host.clone()),
                 ..Lead::default()
@@ -145,7 +167,7 @@ fn tenant_gaps(
         add(
             Reach::Templates,
             "bound to its own issuer",
-            "open to a shared one",
+            "open to a shared issuer",
             any.clone(),
         );
     }
@@ -154,7 +176,15 @@ fn tenant_gaps(
         add(
             Reach::OwnIssuers,
             "with several issuers that introspect",
-            "with one, which is then asked",
+            "with one that introspects, and is then asked",
+            None,
+        );
+    }
+    if asking(was) == 1 && (asking(now) != 1 || was.hosts.iter().any(|own| !hosts.contains(own))) {
+        add(
+            Reach::Fallbacks,
+            "asked about opaque tokens",
+            "leaving some to the route's own issuer",
             None,
         );
     }
@@ -167,12 +197,12 @@ fn tenant_gaps(
         add(
             Reach::Attributes,
             "with other `attributes`",
-            "with these, which `allow_if` reads",
+            "with these `attributes`, which `allow_if` reads",
             None,
         );
     }
-    if HashSet::<_>::from_iter(upstreams) != HashSet::from_iter(&was.upstreams) && old.is_some() {
-        add(reach, "with other `upstreams`", "sent to these", None);
+    if HashSet::<_>::from_iter(upstreams) != HashSet::from_iter(&was.upstreams) {
+        add(reach, "with other `upstreams`", "with these `upstreams`", None);
     }
     for issuer in issuers {
         own_issuer_gaps(id, issuer, was, found);
@@ -189,7 +219,12 @@ fn own_issuer_gaps(id: &str, issuer: &Issuer, was: &Tenant, found: &mut impl FnM
             ..Lead::default()
         };
         return found(Reach::OwnIssuers, &|| {
-            Gap::new(Aspect::Credentials, &was, "with it", lead.clone())
+            Gap::new(
+                Aspect::Credentials,
+                &was,
+                was.replacen(" without ", " with ", 1),
+                lead.clone(),
+            )
         });
     };
     let gaps = issuer_gaps(issuer, earlier, false);
@@ -226,7 +261,7 @@ fn address_beyond(new: &[IpNet], old: &[IpNet]) -> Option<Option<IpAddr>> {
 
 fn owner_gaps(new: &Snapshot, old: &Snapshot, found: &mut impl FnMut(Reach, &dyn Fn() -> Gap)) {
     let (now, was) = (&new.config.trust.owners, &old.config.trust.owners);
-    let is_asked = new.tenants.has_introspection();
+    let is_asked = new.tenants.has_introspection() || old.tenants.has_introspection();
     for id in now.ids() {
         let [owners, earlier] = [now, was].map(|own| Vec::from_iter(own.of(id).into_iter().flatten()));
         for tenant in owners
@@ -242,7 +277,7 @@ fn owner_gaps(new: &Snapshot, old: &Snapshot, found: &mut impl FnMut(Reach, &dyn
                 Gap::new(
                     Aspect::Tenants,
                     format!("{id} not owned by {tenant}"),
-                    "owned by it",
+                    format!("{id} owned by {tenant}"),
                     lead,
                 )
             });
@@ -284,10 +319,11 @@ fn lifted_revocation(ids: &[(Field, String)], before: f64) -> Gap {
         lead.claims.insert(claim.into(), id.as_str().into());
     }
     let named = ids.iter().map(|(field, id)| format!("the {} {id}", field.name()));
+    let named = super::words::list(named, "with");
     Gap::new(
         Aspect::Credentials,
-        format!("{} revoked", super::words::list(named, "with")),
-        "admitted",
+        format!("{named} revoked"),
+        format!("{named} not revoked"),
         lead,
     )
 }

@@ -2,33 +2,27 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
-use indexmap::IndexMap;
-
 use super::data::{self, Reach};
 use super::examples::Search;
 use super::gaps::{Aspect, Comparer, Gap, Guards, Side, admits_everyone};
 use super::keys::undecided_changes;
-use super::regions::{Budget, for_each_region};
-use super::spot::{Spot, Term};
+use super::pairs::{Case, CaseKey, Ordered, cases, route_at};
+use super::spot::{Spot, Step};
+use super::trial::place_of_the_token;
 use super::{Caller, Trial, words};
-use crate::auth::{Mode, Policy};
+use crate::auth::Mode;
 use crate::error::Code;
 use crate::forward::headers::as_backends_read;
 use crate::proxy::Upstream;
 use crate::route::Matcher;
-use crate::snapshot::{CompiledConfig, Route, Snapshot};
+use crate::snapshot::{Backend, CompiledConfig, Route, Snapshot};
 use crate::text::counted;
 
-/// The regions of two configs may take this many steps, which is some seconds.
-const STEPS: usize = 200_000_000;
-const MOST_CASES: usize = 500_000;
 /// This many changes to tenants, owners and revocations are shown, each tried on this many routes.
 const MOST_DATA_GAPS: usize = 100;
 const MOST_ROUTES_TRIED: usize = 100;
 /// An example is sought in this many regions of one pair of routes.
 const MOST_REGIONS_TRIED: usize = 8;
-
-type Ordered<K, V> = IndexMap<K, V, foldhash::fast::RandomState>;
 
 pub(crate) struct Difference {
     pub(crate) widened: Vec<Finding>,
@@ -48,6 +42,8 @@ pub(crate) struct Finding {
     pub(crate) url: String,
     pub(crate) headers: BTreeMap<String, String>,
     pub(crate) caller: Caller,
+    /// The kind and the name of the token's place, unless that is Authorization.
+    pub(crate) token_in: Option<(&'static str, String)>,
     /// The code with which one of the two refuses it.
     pub(crate) code: &'static str,
 }
@@ -56,21 +52,6 @@ pub(crate) struct Undecided {
     pub(crate) change: String,
     /// The requests that it may matter to. It is empty for a change to all.
     pub(crate) titles: Vec<String>,
-}
-
-/// The regions that two routes share, and in which they capture and rewrite alike.
-struct Case {
-    spot: Spot,
-    has_other_methods: bool,
-}
-
-#[derive(PartialEq, Eq, Hash)]
-struct CaseKey {
-    /// The route in each config.
-    routes: [Option<usize>; 2],
-    terms: [Vec<Term>; 2],
-    has_same_backend_path: bool,
-    is_preflight: bool,
 }
 
 /// One direction of a comparison: what `trials[new]` admits beyond the other.
@@ -144,45 +125,6 @@ pub(crate) fn diff(old: &Snapshot, new: &Snapshot) -> std::io::Result<Difference
         widened: widening.found,
         narrowed: narrowing.found.into_iter().map(reversed).collect(),
     })
-}
-
-fn cases(configs: [&CompiledConfig; 2]) -> (Ordered<CaseKey, Case>, bool) {
-    let (mut cases, mut has_room) = (Ordered::<_, Case>::default(), true);
-    let matchers = configs.iter().flat_map(|own| own.table.matchers()).collect();
-    let walked = for_each_region(matchers, Budget(STEPS), |spot| {
-        let routes = configs.map(|own| spot.route_in(&own.table));
-        let found = [0, 1].map(|side| route_at(configs[side], routes[side]));
-        let reads_captures = |route: &Route| route.access.policy().is_some_and(Policy::reads_captures);
-        let [old, new] = found.map(|own| own.and_then(|(route, _)| route.rewrite.as_ref()));
-        let key = CaseKey {
-            routes,
-            terms: found.map(|own| {
-                own.filter(|(route, _)| reads_captures(route))
-                    .map_or_else(Vec::new, |(_, own)| spot.terms(&own.path))
-            }),
-            has_same_backend_path: old.or(new).is_none() || spot.backend_path(old) == spot.backend_path(new),
-            is_preflight: spot.is_preflight && found.iter().flatten().any(|(route, _)| route.cors.is_some()),
-        };
-        if let Some(case) = cases.get_mut(&key) {
-            case.has_other_methods |=
-                !spot.is_preflight && ![&case.spot.method, "HEAD"].contains(&spot.method.as_str());
-        } else if cases.len() < MOST_CASES {
-            cases.insert(
-                key,
-                Case {
-                    spot: spot.clone(),
-                    has_other_methods: false,
-                },
-            );
-        } else {
-            has_room = false;
-        }
-    });
-    (cases, walked.is_ok() && has_room)
-}
-
-fn route_at(config: &CompiledConfig, place: Option<usize>) -> Option<(&Route, &Matcher)> {
-    config.routes.get(place?).zip(config.table.matchers().get(place?))
 }
 
 impl<'a> Direction<'a> {
@@ -290,13 +232,23 @@ impl<'a> Direction<'a> {
         let (Some(lead), Some((side, matcher))) = (gap.lead.as_deref(), self.side(key, self.new)) else {
             return false;
         };
-        let search = Search {
-            snapshot: self.snapshots()[0],
-            access: &side.route.access,
-            matcher,
-            spot: lead.spot.as_ref().unwrap_or(&case.spot),
-            lead,
-        };
+        // A path that a rewrite has opened may lie only below the one that was protected.
+        let below = lead.spot.clone().map(|own| Spot {
+            steps: [own.steps, vec![Step::sample("x0")]].concat(),
+            ..own
+        });
+        let spots = [lead.spot.as_ref().unwrap_or(&case.spot)].into_iter().chain(&below);
+        let (snapshot, access) = (self.snapshots()[0], &side.route.access);
+        let searches: Vec<_> = spots
+            .map(|spot| Search {
+                snapshot,
+                access,
+                matcher,
+                spot,
+                lead,
+            })
+            .collect();
+        let sources = access.policy().map(|own| &own.credentials.sources);
         let confirm = |(spot, caller): (Spot, Caller)| {
             let request = spot.request()?;
             let new = Some(self.trials[self.new].run(&request, &caller)).filter(|own| own.refusal.is_none())?;
@@ -320,6 +272,7 @@ impl<'a> Direction<'a> {
                 headers: headers
                     .map(|(name, value)| (name.to_string(), value.to_str().unwrap_or_default().into()))
                     .collect(),
+                token_in: caller.claims.as_ref().and(sources).and_then(place_of_the_token),
                 caller,
                 code: code.name(),
             })
@@ -333,7 +286,7 @@ impl<'a> Direction<'a> {
                     && (gap.aspect == Aspect::Credentials || own.code != Code::IssuerNotAllowed.name())
             }
         };
-        let mut confirmed = search.candidates().filter_map(confirm);
+        let mut confirmed = searches.iter().flat_map(Search::candidates).filter_map(confirm);
         let Some(first) = confirmed.next() else {
             return false;
         };
@@ -393,6 +346,21 @@ impl<'a> Direction<'a> {
                 .map_or("its own path", |own| &own.destination.text);
             format!("sent to {} at {path}", words::list(names, "and"))
         };
+        // A federated route refuses some requests by itself.
+        let bulk = |route: &Route| {
+            if let Some(Backend::Federated(own)) = &route.backend {
+                Some(own.bulk)
+            } else {
+                None
+            }
+        };
+        if bulk(old).is_some() && bulk(new) != bulk(old) {
+            return Some(Gap::undecided(
+                Aspect::Delivery,
+                "federated",
+                "not federated, or with another `bulk`",
+            ));
+        }
         (!has_same_backend || !has_same_path).then(|| Gap::undecided(Aspect::Delivery, shown(old), shown(new)))
     }
 }

@@ -4,12 +4,12 @@
 
 use serde_json::{Value, json};
 
-use super::gaps::{Grant, Holder, Lead, admits_everyone, least_grants};
+use super::gaps::{Grant, Lead, admits_everyone, least_grants};
 use super::spot::{Spot, Step};
 use super::{Caller, Claims};
 use crate::auth::rules::{Credential, OwnerRule};
 use crate::auth::{Access, ApiKey, BindingMode, Mode, Policy, TenantRule, is_email};
-use crate::expression::Variable;
+use crate::expression::{Expression, Variable};
 use crate::issuer::{Issuer, TENANT_ID, Tenants, same_tenant};
 use crate::jose::base64url;
 use crate::route::Matcher;
@@ -18,7 +18,7 @@ use crate::text::{Digest, unix_now};
 
 /// How many values of one kind are tried.
 const FEW: usize = 4;
-const MOST_TRIES: usize = 200;
+const MOST_TRIES: usize = 400;
 /// How far a long table is searched for an entry that fits.
 const MOST_SEARCHED: usize = 20_000;
 const YEAR_2100: u64 = 4_102_444_800;
@@ -90,15 +90,28 @@ impl<'a> Search<'a> {
             .map(|own| vec![own])
             .or_else(|| least_grants(policy))
             .unwrap_or_default();
-        grants.retain(|own| matches!(own.holder, Holder::Token(_)) && self.lead.key.is_none());
+        grants.retain(|own| Credential::ANY_TOKEN.covers(&own.credential) && self.lead.key.is_none());
         let mut callers = Vec::new();
         for (issuer, iss) in self.issuers(policy) {
             for tenant in self.tenants(policy, &policy.tenants, issuer, self.lead.tenant.as_ref()) {
                 callers.push((issuer, iss, tenant));
             }
         }
-        let guesses = guesses(policy);
-        let tries = (0..guesses.len().max(1)).flat_map(move |guess| {
+        let captured = self.spot.captures(&self.matcher.path);
+        let of_issuers = callers
+            .iter()
+            .filter_map(|(issuer, ..)| issuer.app_only_if.as_ref())
+            .take(1);
+        let rules = policy
+            .allow_if()
+            .map(|own| &own.expression)
+            .into_iter()
+            .chain(of_issuers);
+        let guesses: Vec<_> = [Claims::new()]
+            .into_iter()
+            .chain(rules.flat_map(|rule| guesses(rule, &captured)))
+            .collect();
+        let tries = (0..guesses.len()).flat_map(move |guess| {
             let grants = grants.clone().into_iter().take(4 * FEW);
             let callers = callers.clone();
             grants.flat_map(move |grant| callers.clone().into_iter().map(move |own| (guess, grant.clone(), own)))
@@ -313,8 +326,8 @@ impl<'a> Search<'a> {
         let (shape, mut claims) = (&issuer.shape, Claims::new());
         let mut set = |name: &str, value: Value| claims.insert(name.into(), value);
         let first = |names: &[String], usual: &str| names.first().map_or(usual, String::as_str).to_owned();
-        let of_scheme = match &grant.holder {
-            Holder::Token(Credential::Token { audiences, .. }) => audiences.first().cloned(),
+        let of_scheme = match &grant.credential {
+            Credential::Token { audiences, .. } => audiences.first().cloned(),
             _ => None,
         };
         let audience = self
@@ -432,11 +445,8 @@ fn required_claims(policy: &Policy) -> Claims {
     claims
 }
 
-/// Claims that could meet the route's `allow_if`, made of the rule's own constants. The first guess is none.
-fn guesses(policy: &Policy) -> Vec<Claims> {
-    let Some(rule) = policy.allow_if().map(|own| &own.expression) else {
-        return Vec::new();
-    };
+/// Claims that could meet a rule, made of its own constants and of the path's captures.
+fn guesses(rule: &Expression, captured: &[String]) -> Vec<Claims> {
     let variables = [
         (Variable::Roles, "roles"),
         (Variable::Scopes, "scp"),
@@ -454,9 +464,10 @@ fn guesses(policy: &Policy) -> Vec<Claims> {
         .iter()
         .filter(|own| !names.contains(&own.as_str()))
         .take(2 * FEW);
-    let values = constants.map(|own| json!(own)).chain([json!(true)]);
+    let texts = captured.iter().chain(constants);
+    let values = texts.flat_map(|own| [json!(own), json!([own])]).chain([json!(true)]);
     let guess = |value: Value| names.iter().map(|name| ((*name).to_owned(), value.clone())).collect();
-    [Claims::new()].into_iter().chain(values.map(guess)).collect()
+    values.map(guess).collect()
 }
 
 fn add_guess(claims: &mut Claims, name: &str, value: &Value) {

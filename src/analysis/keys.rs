@@ -12,9 +12,9 @@ const LARGEST_FILE: u64 = 16 << 20;
 /// Any change to one of these, or to a key below it, is undecided.
 const UNDECIDED: &str = "listen.plaintext listen.decision_service listen.trusted_proxies listen.tls.client_certificates \
     decryption_keys tenants.allow_networks store.url \
-    issuers.discovery issuers.jwks_uri issuers.secret_encoding issuers.allow_http issuers.algorithms issuers.subject_claim \
-    issuers.audience_claim issuers.roles_claim issuers.scopes_claim issuers.app_only_if issuers.typ issuers.tolerate \
-    issuers.introspection issuers.tenant issuers.tenant_claim issuers.principal_claim";
+    issuers.discovery issuers.jwks_uri issuers.secret_encoding issuers.allow_http issuers.subject_claim \
+    issuers.audience_claim issuers.roles_claim issuers.scopes_claim issuers.app_only_if issuers.tolerate \
+    issuers.introspection issuers.tenant issuers.principal_claim";
 
 /// These name files that `diff` cannot look into. A change to one's content is undecided, or to its name if it is absent.
 const UNDECIDED_FILES: &str = "listen.tls.client_ca issuers.keys_file issuers.secret_file issuers.ca_file";
@@ -31,7 +31,7 @@ pub(super) fn undecided_changes(section: &str, new: Option<&Written>, old: Optio
                 _ => section.is_empty().then_some(key),
             })
     };
-    let values = of_section(UNDECIDED).filter(|key| normal(at(new, key)) != normal(at(old, key)));
+    let values = of_section(UNDECIDED).filter(|key| normal(key, at(new, key)) != normal(key, at(old, key)));
     values
         .chain(of_section(UNDECIDED_FILES).filter(|key| !has_the_files_of(key, new, old)))
         .collect()
@@ -66,13 +66,20 @@ pub(super) fn at<'a>(written: &'a Written, key: &str) -> &'a Value {
     key.split('.').fold(&written.value, |value, step| &value[step])
 }
 
-/// Evens out the spellings that mean the same: a list of one, and a key that is off or left out.
-fn normal(value: &Value) -> Value {
-    match value {
-        Value::Bool(false) => Value::Null,
-        Value::Array(items) if items.len() <= 1 => items.first().map(normal).unwrap_or_default(),
-        _ => value.clone(),
+/// Evens out the spellings that mean the same: a list of one, a key that is off or left out, and the order of a set.
+fn normal(key: &str, value: &Value) -> Vec<String> {
+    let items = value
+        .as_array()
+        .map_or(std::slice::from_ref(value), Vec::as_slice)
+        .iter();
+    let mut items: Vec<_> = items
+        .filter(|own| !matches!(own, Value::Null | Value::Bool(false)))
+        .map(Value::to_string)
+        .collect();
+    if key != "subject_claim" {
+        items.sort_unstable();
     }
+    items
 }
 
 #[cfg(test)]

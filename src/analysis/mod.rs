@@ -9,6 +9,7 @@ mod diff;
 mod examples;
 mod gaps;
 mod keys;
+mod pairs;
 mod regions;
 mod segments;
 mod spot;

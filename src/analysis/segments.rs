@@ -7,6 +7,9 @@ use std::collections::{BTreeSet, HashSet, VecDeque};
 use super::regions::{Budget, TooComplex};
 use crate::route::Template;
 
+/// The sets grow exponentially with templates that have text between two captures.
+const STEPS: usize = 300_000;
+
 #[derive(Clone, Copy, PartialEq)]
 enum Token {
     Letter(char),
@@ -35,6 +38,17 @@ pub(super) fn samples(
     literals: &[&str],
     budget: &mut Budget,
 ) -> Result<Vec<String>, TooComplex> {
+    // Among templates that only have an ending, the longest ending that fits decides which others do.
+    if let Some(endings) = templates
+        .iter()
+        .map(|own| own.suffix_alone())
+        .collect::<Option<Vec<_>>>()
+    {
+        let named: BTreeSet<_> = endings.iter().chain(literals).flat_map(|own| own.chars()).collect();
+        let other = unused_letter(|letter| named.contains(&letter));
+        return Ok(endings.iter().map(|ending| format!("{other}{ending}")).collect());
+    }
+    let mut own_budget = Budget(STEPS);
     let mut patterns: Vec<_> = templates
         .iter()
         .map(|own| tokens(own, &[Token::One, Token::Many]))
@@ -62,6 +76,7 @@ pub(super) fn samples(
     while let Some((state, text)) = queue.pop_front() {
         for letter in [other].iter().chain(&named) {
             budget.spend(state.len())?;
+            own_budget.spend(state.len())?;
             let step = |&(pattern, place): &(usize, usize)| match patterns.get(pattern)?.get(place)? {
                 Token::Letter(own) if own != letter => None,
                 Token::Letter(_) | Token::One => Some((pattern, place + 1)),

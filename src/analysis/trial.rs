@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, header};
 use serde_json::{Map, Value};
 use tokio::runtime::Runtime;
 
-use crate::auth::{API_KEY, AUXILIARY, AuthState, GivenBody, Policy, Trace, given_key, given_token};
+use crate::auth::{API_KEY, AUXILIARY, AuthState, GivenBody, Policy, Sources, Trace, given_key, given_token};
 use crate::decision::{Evaluator, Verdict, find_route};
 use crate::error::Code;
 use crate::ext_authz::as_shown_by;
@@ -217,20 +217,31 @@ fn add_header(head: &mut Parts, name: HeaderName, value: String) {
     }
 }
 
+/// Where a given token is sent to a route that ignores Authorization.
+pub(super) fn place_of_the_token(sources: &Sources) -> Option<(&'static str, String)> {
+    let header = sources.headers.first().map(|name| ("header", name.to_string()));
+    let others = [("query", &sources.parameters), ("cookie", &sources.cookies)].into_iter();
+    let mut others = others.filter_map(|(kind, names)| Some((kind, names.first()?.clone())));
+    header.or(others.next()).filter(|_| sources.ignores_authorization)
+}
+
 fn add_token(head: &mut Parts, policy: Option<&Policy>, claims: &Claims, token: &str) {
     let sources = policy.map(|own| &own.credentials.sources);
-    let others = sources.filter(|own| own.ignores_authorization);
-    if let Some(name) = others.and_then(|own| own.headers.first()) {
-        add_header(head, name.clone(), token.into());
-    } else if let Some(name) = others.and_then(|own| own.parameters.first()) {
-        let mut query = form_urlencoded::Serializer::new(head.uri.query().unwrap_or_default().to_owned());
-        let target = format!("{}?{}", head.uri.path(), query.append_pair(name, token).finish());
-        head.uri = target.parse().unwrap_or_else(|_| head.uri.clone());
-    } else if let Some(name) = others.and_then(|own| own.cookies.first()) {
-        add_header(head, header::COOKIE, format!("{name}={token}"));
-    } else {
-        let proves_its_key = sources.is_some_and(|own| own.takes_dpop) && confirmation(claims, "jkt").is_some();
-        let scheme = if proves_its_key { "DPoP" } else { "Bearer" };
-        add_header(head, header::AUTHORIZATION, format!("{scheme} {token}"));
+    match sources.and_then(place_of_the_token) {
+        Some(("header", name)) => name
+            .parse()
+            .into_iter()
+            .for_each(|name| add_header(head, name, token.into())),
+        Some(("query", name)) => {
+            let mut query = form_urlencoded::Serializer::new(head.uri.query().unwrap_or_default().to_owned());
+            let target = format!("{}?{}", head.uri.path(), query.append_pair(&name, token).finish());
+            head.uri = target.parse().unwrap_or_else(|_| head.uri.clone());
+        }
+        Some((_, name)) => add_header(head, header::COOKIE, format!("{name}={token}")),
+        None => {
+            let proves_its_key = sources.is_some_and(|own| own.takes_dpop) && confirmation(claims, "jkt").is_some();
+            let scheme = if proves_its_key { "DPoP" } else { "Bearer" };
+            add_header(head, header::AUTHORIZATION, format!("{scheme} {token}"));
+        }
     }
 }

@@ -6,7 +6,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use super::gaps::{Aspect, Comparer, Gap, Side, admits_everyone};
 use super::regions::{Budget, TooComplex};
 use super::spot::{Spot, Step, Term, before_rewrite, common_path, hosts_of};
-use crate::auth::{Access, Mode};
+use crate::auth::{Access, Mode, Policy};
 use crate::route::{Host, Matcher, MatcherIndex, Table};
 use crate::snapshot::Route;
 use crate::tenant::Directory;
@@ -96,7 +96,9 @@ fn admits_guests(route: &Route) -> bool {
 }
 
 fn shares_a_backend(one: &Route, other: &Route) -> bool {
-    one.servers().any(|own| other.servers().any(|theirs| own == theirs))
+    // A route that has `deny` and no upstream stands for every backend.
+    (other.backend.is_none() && other.access.is_closed())
+        || one.servers().any(|own| other.servers().any(|theirs| own == theirs))
 }
 
 impl Finder<'_> {
@@ -114,10 +116,7 @@ impl Finder<'_> {
                 .filter(|own| *own < later.place)
                 .filter_map(|own| entries.get(own))
             {
-                if warned.contains(&earlier.place)
-                    || earlier.route.name == later.route.name
-                    || !is_suspect(earlier, later)
-                {
+                if warned.contains(&earlier.place) || !is_suspect(earlier, later) {
                     continue;
                 }
                 let hosts = hosts_of(later.front).into_iter().chain(hosts_of(earlier.front));
@@ -126,9 +125,14 @@ impl Finder<'_> {
                     .find(|own| earlier.front.has_host(own) && later.front.has_host(own));
                 for spot in host.iter().flat_map(|host| spots(earlier.front, later.front, host)) {
                     self.budget.spend(STEPS_OF_A_COMPARISON)?;
-                    if self.reaches(earlier, &spot)
-                        && let Some(gap) = self.gaps(&spot.steps, (earlier, &spot), (later, &spot)).first()
-                    {
+                    let Some(gap) = &self
+                        .gaps(&spot.steps, (earlier, &spot), (later, &spot))
+                        .into_iter()
+                        .next()
+                    else {
+                        break;
+                    };
+                    if self.reaches(earlier, &spot) {
                         warned.insert(earlier.place);
                         self.found.push(taken(earlier, later, &spot, gap));
                         break;
@@ -215,10 +219,13 @@ impl Finder<'_> {
             .chain(hosts_of(way.front))
             .find(|own| way.front.has_host(own) && owner.front.has_host(own));
         let may_differ = way.route.hides_the_host() || (way.front.hosts.is_empty() && !owner.front.hosts.is_empty());
-        let differing = hosts_of(way.front)
+        let mut own_hosts = hosts_of(way.front)
             .into_iter()
-            .zip(hosts_of(owner.front))
-            .take(usize::from(may_differ));
+            .filter(|own| !owner.front.has_host(own) || owner.front.hosts.is_empty());
+        let differing = own_hosts
+            .next()
+            .zip(hosts_of(owner.front).into_iter().next())
+            .filter(|_| may_differ);
         for (host, owners_host) in shared.map(|own| (own.clone(), own)).into_iter().chain(differing) {
             for backend in spots(&way.backend, &owner.backend, &host) {
                 self.budget.spend(STEPS_OF_A_COMPARISON)?;
@@ -227,19 +234,23 @@ impl Finder<'_> {
                     host: host.clone(),
                     ..backend.clone()
                 });
-                if !self.reaches(way, &spot) || theirs.route_in(self.table) != Some(owner.place) {
+                if [&spot, &theirs].map(|own| own.route_in(self.table)) != [Some(way.place), Some(owner.place)] {
                     continue;
                 }
                 let mut gaps = self.gaps(&backend.steps, (way, &spot), (owner, &theirs));
                 // Two mounts or two hosts of one backend may well be for different callers. One must ask for less to count.
-                if (way.route.rewrite.is_some() && owner.route.rewrite.is_some())
-                    || (host != owners_host && !way.front.hosts.is_empty())
-                {
+                if (way.route.rewrite.is_some() && owner.route.rewrite.is_some()) || host != owners_host {
                     let reverse = self.gaps(&backend.steps, (owner, &theirs), (way, &spot));
-                    gaps.retain(|gap| reverse.iter().all(|own| own.aspect != gap.aspect));
+                    let is_tied_to_the_path = owner.route.access.policy().is_some_and(Policy::reads_captures);
+                    gaps.retain(|gap| {
+                        (gap.aspect == Aspect::Tenants && is_tied_to_the_path)
+                            || reverse.iter().all(|own| own.aspect != gap.aspect)
+                    });
                 }
-                if let Some(gap) = gaps.first() {
-                    return Ok(Some(second(way, owner, &spot, gap)));
+                match gaps.first() {
+                    Some(gap) if self.reaches(way, &spot) => return Ok(Some(second(way, owner, &spot, gap))),
+                    Some(_) => {}
+                    None => break,
                 }
             }
         }
@@ -319,14 +330,27 @@ fn spots(one: &Matcher, other: &Matcher, host: &str) -> Vec<Spot> {
 /// Whether `earlier` does not read as a deliberate exception to `later`.
 fn is_suspect(earlier: &Entry<'_>, later: &Entry<'_>) -> bool {
     let (own, theirs) = (earlier.front, later.front);
+    let is_within = theirs.covers_path(own);
+    // A backend chooses between two operations by rules of its own, unless one is a special case of the other.
+    if earlier.route.name == later.route.name {
+        return if is_within {
+            theirs.methods == ["HEAD"] && own.methods.len() > 1
+        } else {
+            true
+        };
+    }
     let has_narrower_hosts = !own.hosts.is_empty() && !own.covers_hosts(theirs) && theirs.covers_hosts(own);
     // A site on its own host may well come before an API that takes any other.
     if has_narrower_hosts && !shares_a_backend(earlier.route, later.route) {
         return false;
     }
     match narrowness(own, theirs) {
-        Ordering::Greater => false,
+        // A fixed first segment, such as /static beside /{tenant}/orders, sets its paths apart.
+        Ordering::Greater => {
+            !is_within && own.path.depth() < theirs.path.depth() && theirs.path.fixed_part().next().is_some()
+        }
         Ordering::Less => true,
+        Ordering::Equal if has_narrower_hosts && !theirs.hosts.is_empty() => false,
         Ordering::Equal
             if own.path.depth() == 0
                 && !own.is_exact
@@ -341,11 +365,12 @@ fn is_suspect(earlier: &Entry<'_>, later: &Entry<'_>) -> bool {
 
 /// Whether `way` could bring other requests than `owner` does to its paths, and not as a deliberate exception.
 fn is_another_way(way: &Entry<'_>, owner: &Entry<'_>) -> bool {
-    let is_narrower = narrowness(&way.backend, &owner.backend) == Ordering::Greater;
-    let is_an_exception = match way.route.rewrite {
-        // A route for the whole backend leaves room for one that names a part of it.
-        Some(_) => owner.backend.path.depth() == 0 && way.backend.path.fixed_part().next().is_some(),
-        None => is_narrower || (owner.route.rewrite.is_none() && owner.front.covers_hosts(way.front)),
+    // A route for the whole backend leaves room for one that names a part of it.
+    let names_a_part = owner.backend.path.depth() == 0
+        && (way.backend.path.fixed_part().next().is_some() || (way.backend.is_exact && way.backend.path.depth() == 0));
+    let is_an_exception = match way.route.rewrite.as_ref().or(owner.route.rewrite.as_ref()) {
+        Some(_) => names_a_part,
+        None => owner.front.covers_hosts(way.front),
     };
     way.route.name != owner.route.name && !is_an_exception
 }
@@ -362,16 +387,28 @@ fn example(spot: &Spot, own: &Entry<'_>, gap: &Gap) -> String {
 }
 
 fn taken(earlier: &Entry<'_>, later: &Entry<'_>, spot: &Spot, gap: &Gap) -> WayAround {
+    let remedy = match narrowness(earlier.front, later.front) {
+        _ if earlier.route.name == later.route.name => {
+            "give both the same security, or those requests an earlier route"
+        }
+        Ordering::Equal => "add exact: true if only its own path is meant, or give it a narrower path or other methods",
+        _ => "move this route after that one, or add exact: true if only its own path is meant",
+    };
+    let [own, theirs] = [earlier, later].map(|own| {
+        own.route
+            .operation
+            .as_ref()
+            .map(|_| format!(" at {}", own.front.path.text))
+            .unwrap_or_default()
+    });
+    let (name, other, example) = (earlier.route, later.route, example(spot, earlier, gap));
     WayAround {
         route: earlier.place,
         key: "",
         cause: format!(
-            "route `{}` takes requests of the later route `{}` under weaker rules: {}",
-            earlier.route,
-            later.route,
-            example(spot, earlier, gap)
+            "route `{name}`{own} takes requests of the later route `{other}`{theirs} under weaker rules: {example}"
         ),
-        remedy: "move this route after that one, or add exact: true if only its own path is meant".into(),
+        remedy: remedy.into(),
     }
 }
 
@@ -385,12 +422,14 @@ fn second(way: &Entry<'_>, owner: &Entry<'_>, spot: &Spot, gap: &Gap) -> WayArou
     let (route, key, cause, remedy) = if way.route.rewrite.is_some() {
         let path = &way.backend.path.text;
         let cause = format!("{kind} `{name}` rewrites to {path}, which route `{other}` protects with more rules");
-        (
-            way.place,
-            "rewrite",
-            cause,
-            format!("give this route the same `auth`; if that is meant, give {path} an earlier route with this one's"),
-        )
+        let remedy = if narrowness(&way.backend, &owner.backend).is_gt()
+            && way.backend.path.fixed_part().count() > owner.backend.path.fixed_part().count()
+        {
+            format!("give this route the same `auth`; if that is meant, give {path} an earlier route with this one's")
+        } else {
+            "give this route the same `auth`, or rewrite to a path that is meant for its callers".into()
+        };
+        (way.place, "rewrite", cause, remedy)
     } else if owner.route.rewrite.is_some() {
         let path = &owner.backend.path.text;
         let cause = format!("route `{other}` rewrites to {path}, which {kind} `{name}` also reaches");

@@ -27,7 +27,7 @@ impl<'p> AuthContext<'_, 'p> {
         trace: &mut Trace,
     ) -> Result<Pass<'p>, Refusal> {
         access.check_open()?;
-        let is_exempt = |policy: &&Policy| policy.mode == Mode::Optional && policy.credentials.finds_none(self.request);
+        let is_exempt = |policy: &&Policy| policy.exempts_guests && policy.credentials.finds_none(self.request);
         let (identity, reported) = match access.policy().filter(|policy| !is_exempt(policy)) {
             None => (None, None),
             Some(policy) => match self

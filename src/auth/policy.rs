@@ -37,6 +37,8 @@ pub(crate) enum Mode {
 
 pub(crate) struct Policy {
     pub(crate) mode: Mode,
+    /// A request with no credential passes unchecked.
+    pub(crate) exempts_guests: bool,
     pub(crate) issuers: Issuers,
     pub(crate) takes_tenant_issuers: bool,
     /// The one issuer that opaque tokens are shown to.
@@ -166,12 +168,19 @@ impl Policy {
         names_tenants || self.reads(&RuleInput::Captures)
     }
 
-    /// The scopes that a token needs all of, those that it needs one of, and those of the operation.
-    pub(crate) fn scopes(&self) -> [&[String]; 3] {
-        let of_operation = self.securities().next().map_or(&[][..], Security::scopes_to_ask_for);
-        self.permissions().map_or([&[], &[], of_operation], |own| {
-            [&own.scopes, &own.scopes_any_of, of_operation]
-        })
+    /// The scopes that a client should ask for, each once.
+    pub(crate) fn scopes(&self) -> Vec<&str> {
+        let of_route = self
+            .permissions()
+            .into_iter()
+            .flat_map(|own| own.scopes.iter().chain(&own.scopes_any_of));
+        let mut scopes = Vec::new();
+        for scope in of_route.chain(self.securities().flat_map(Security::scopes_to_ask_for)) {
+            if !scopes.contains(&scope.as_str()) {
+                scopes.push(scope);
+            }
+        }
+        scopes
     }
 
     /// The key in `owners` that this request is about.

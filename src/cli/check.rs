@@ -1,8 +1,6 @@
 //! `tenantgate check`.
 
-use std::io::Write;
-
-use super::common::{CommandError, ConfigFile, load, print};
+use super::common::{CommandError, ConfigFile, load, print, warn};
 use crate::config::Secrets;
 use crate::text::counted;
 
@@ -35,9 +33,7 @@ pub(super) fn run(
     )?;
     let rules = &loaded.snapshot.config;
     let warnings = [&loaded.warnings, loaded.tenant_warnings()].concat();
-    for warning in &warnings {
-        let _ = writeln!(std::io::stderr(), "warning: {warning}");
-    }
+    warn(&warnings);
     if !loaded.tenant_faults().is_empty() {
         return Err(CommandError::of_faults(loaded.tenant_faults()));
     }

@@ -48,10 +48,14 @@ pub(super) fn load(path: &Path, secrets: Secrets) -> Result<(Loaded, Vec<SeenFil
 /// Loads a config without its secrets. A tenant whose entry is faulty counts as not served, as at a start.
 pub(super) fn load_for_analysis(path: &Path) -> Result<Loaded, CommandError> {
     let (loaded, _) = load(path, Secrets::Skipped)?;
-    for fault in loaded.tenant_faults() {
-        let _ = writeln!(std::io::stderr(), "warning: {fault}");
-    }
+    warn(loaded.tenant_faults());
     Ok(loaded)
+}
+
+pub(super) fn warn(warnings: &[config::Fault]) {
+    for warning in warnings {
+        let _ = writeln!(std::io::stderr(), "warning: {warning}");
+    }
 }
 
 impl CommandError {

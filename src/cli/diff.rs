@@ -73,6 +73,10 @@ fn to_json(
         let rarer = [
             ("headers", (!own.headers.is_empty()).then(|| json!(own.headers))),
             ("auxiliary", (!auxiliary.is_empty()).then(|| json!(auxiliary))),
+            (
+                "token_in",
+                own.token_in.as_ref().map(|(kind, name)| json!({*kind: name})),
+            ),
             ("api_key", api_key.as_ref().map(|(name, _)| json!(name))),
             ("address", address.map(|own| json!(own))),
         ];
@@ -152,7 +156,14 @@ fn to_text(
     }
 }
 
-fn sender(Finding { caller, headers, .. }: &Finding) -> String {
+fn sender(
+    Finding {
+        caller,
+        headers,
+        token_in,
+        ..
+    }: &Finding,
+) -> String {
     let shown =
         |claims: &analysis::Claims| Value::from_iter(claims.clone().into_iter().filter(|(name, _)| name != "exp"));
     let mut text = match (&caller.claims, &caller.api_key) {
@@ -160,6 +171,7 @@ fn sender(Finding { caller, headers, .. }: &Finding) -> String {
         (None, Some((name, _))) => format!("with the API key {name}"),
         (None, None) => "with no token".into(),
     };
+    text.extend(token_in.iter().map(|(kind, name)| format!(" in the {kind} {name}")));
     text.extend(
         caller
             .auxiliary

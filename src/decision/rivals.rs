@@ -58,7 +58,8 @@ pub(super) async fn check(
             _ => "has other rate limits".into(),
         };
         let reason = "Some backends take this path for another route's. Send it without needless escapes, \
-            empty segments or spaces at a segment's end";
+            empty segments or spaces at a segment's end, in the API's own letter case, and with no capture that can be \
+            divided in two ways";
         let cause = format!("it can be read as a path of route {}, which {fault}", route.name);
         return Err(Code::RequestMalformed.because(reason).caused_by(cause));
     }

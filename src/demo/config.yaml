@@ -33,12 +33,6 @@ upstreams:
   cloud-scan: {url: "http://127.0.0.1:@CLOUD_PORT@"}
 
 routes:
-  - name: stores
-    hosts: [one.stores.localhost, two.stores.localhost]
-    upstream: echo
-    errors: appconfig
-    auth: {audiences: "https://{host}", tenants: @CONTOSO@}
-
   - name: compute
     path: /subscriptions/{subscription}
     upstream: echo
@@ -88,6 +82,12 @@ routes:
     path: /public
     upstream: echo
     public: true
+
+  - name: stores
+    hosts: [one.stores.localhost, two.stores.localhost]
+    upstream: echo
+    errors: appconfig
+    auth: {audiences: "https://{host}", tenants: @CONTOSO@}
 
   - name: api
     upstream: echo

@@ -9,7 +9,7 @@ use http::request::Parts;
 use super::record::Recorder;
 use crate::auth::{BindingMode, Pass};
 use crate::decision::{Evaluator, Matched};
-use crate::error::Refusal;
+use crate::error::{Code, Refusal};
 use crate::issuer::Issuer;
 use crate::limit::{Buckets, Limiter, Quota};
 use crate::respond::{ChallengeHints, Reader, Schemes};
@@ -152,7 +152,11 @@ impl<'a> Routed<'a> {
             authority: issuers.find_map(|issuer| issuer.authority_for(tenant)),
             resource: policy.resource(target.host.as_sent()),
             tenant,
-            scopes: policy.scopes(),
+            scopes: if refusal.code == Code::InsufficientScope {
+                policy.scopes()
+            } else {
+                Vec::new()
+            },
             metadata: route.metadata.as_ref(),
             schemes: match policy.binding().and_then(|binding| binding.dpop) {
                 None => Schemes::Bearer,

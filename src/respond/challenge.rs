@@ -12,7 +12,7 @@ pub(crate) struct ChallengeHints<'a> {
     pub(crate) authority: Option<String>,
     pub(crate) resource: Option<Cow<'a, str>>,
     pub(crate) tenant: Option<&'a str>,
-    pub(crate) scopes: [&'a [String]; 3],
+    pub(crate) scopes: Vec<&'a str>,
     pub(crate) metadata: Option<&'a MetadataLink>,
     pub(crate) schemes: Schemes,
 }
@@ -28,7 +28,7 @@ pub(crate) enum Schemes {
 type Parameter<'a> = (&'a str, Option<&'a str>);
 
 pub(super) fn build(style: Style, refusal: &Refusal, hints: &ChallengeHints<'_>) -> String {
-    let scopes = (refusal.code == Code::InsufficientScope).then(|| hints.scopes.concat().join(" "));
+    let scopes = (refusal.code == Code::InsufficientScope).then(|| hints.scopes.join(" "));
     let scope = (
         "scope",
         hints

@@ -60,20 +60,17 @@ impl Revoked {
         }
     }
 
-    /// The revocations that `later` lacks or has shortened, each with its ids and its time.
+    /// The revocations that none of `later` covers, each with its ids and its time.
     pub(crate) fn lifted_in<'a>(&'a self, later: &'a Self) -> impl Iterator<Item = (Vec<(Field, String)>, f64)> {
-        self.kinds.iter().flat_map(|kind| {
-            let theirs = later.kinds.iter().find(|own| own.fields == kind.fields);
-            let cutoffs = kind.cutoffs.iter();
-            let lifted =
-                cutoffs.filter(move |(key, cutoff)| theirs.and_then(|own| own.cutoffs.get(*key)) < Some(*cutoff));
-            lifted.map(|(key, cutoff)| {
+        let all = self.kinds.iter().flat_map(|kind| {
+            kind.cutoffs.iter().map(|(key, cutoff)| {
                 let ids = key
                     .split(|byte| *byte == 0xff)
                     .map(|id| String::from_utf8_lossy(id).into_owned());
-                (kind.fields.iter().copied().zip(ids).collect(), *cutoff)
+                (Vec::from_iter(kind.fields.iter().copied().zip(ids)), *cutoff)
             })
-        })
+        });
+        all.filter(|(ids, cutoff)| !later.kinds.iter().any(|kind| kind.cutoff_for(ids) >= Some(*cutoff)))
     }
 
     pub(crate) fn check(&self, facts: &Facts<'_>) -> Result<(), Refusal> {
@@ -100,6 +97,15 @@ impl Revoked {
 }
 
 impl Kind {
+    /// The time of the revocation that names some of `ids`, and nothing else.
+    fn cutoff_for(&self, ids: &[(Field, String)]) -> Option<f64> {
+        let mut key = Vec::new();
+        for field in &self.fields {
+            extend_key(&mut key, &ids.iter().find(|(own, _)| own == field)?.1);
+        }
+        self.cutoffs.get(&key[..]).copied()
+    }
+
     /// Completes `key` with each of the credential's ids for the fields in `rest`, since it has several subjects.
     fn covers(&self, facts: &Facts<'_>, rest: &[Field], key: &mut Vec<u8>) -> bool {
         let Some((field, rest)) = rest.split_first() else {

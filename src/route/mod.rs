@@ -95,10 +95,10 @@ impl Table {
             let method = asked_method.unwrap_or(request.method.as_str());
             let find_twins = |segments: &[Cow<'_, str>]| {
                 let divided_otherwise = pattern.captures_by(segments, Greed::Last).map(|own| (route, own));
-                [
-                    divided_otherwise,
-                    self.find_as_spelt(matcher, target.host.name(), method, segments),
-                ]
+                let ends_in_a_slash = request.uri.path().ends_with('/');
+                let [by_case, by_end] =
+                    self.find_as_spelt(matcher, (target.host.name(), method), segments, ends_in_a_slash);
+                [divided_otherwise, by_case, by_end]
             };
             let twins = read_path(request.uri.path(), find_twins).map_err(malformed)?;
             for (route, captures) in twins.into_iter().flatten() {

@@ -6,6 +6,9 @@ use super::path::{decode, is_dots};
 use super::template::{Greed, Template};
 use crate::text::fold_case;
 
+/// Walks through the routes recurse once for each segment.
+pub(super) const MOST_SEGMENTS: usize = 100;
+
 /// A prefix of whole segments, such as `/subscriptions/{id}`.
 #[derive(Clone)]
 pub(crate) struct PathPattern {
@@ -89,6 +92,9 @@ impl Segment {
 
 impl PathPattern {
     pub(crate) fn parse(text: &str) -> Result<Self, &'static str> {
+        if parts(text).count() > MOST_SEGMENTS {
+            return Err("has over 100 segments");
+        }
         let mut names = Vec::new();
         let segments = parts(text).map(|part| Segment::parse(part, &mut names));
         let segments = segments.collect::<Result<_, _>>()?;

@@ -7,7 +7,7 @@ use http::request::Parts;
 use http::uri::PathAndQuery;
 
 use super::path::{decode, read_as_backends_may, read_path};
-use super::pattern::Segment;
+use super::pattern::{MOST_SEGMENTS, Segment};
 use super::template::{Greed, Template};
 use super::{Host, Matcher, PathPattern};
 use crate::error::{Code, Refusal};
@@ -17,6 +17,8 @@ pub(crate) struct Rewrite {
     pub(crate) mapping: Mapping,
     /// A pattern that matches every path that the rewrite can produce.
     pub(crate) destination: PathPattern,
+    /// The destination of the route's own `path`. An operation's lies below this.
+    pub(crate) root: PathPattern,
     /// The other routes' paths that a rewritten path could land in, in config order.
     pub(crate) neighbours: Arc<[Arc<Neighbour>]>,
     /// The name of this rewrite's route. Routes share their lists, so it may be among its own neighbours.
@@ -69,12 +71,16 @@ impl Rewrite {
             return Err(format!("has {letter:?}, which must be percent-encoded in a path"));
         }
         read_path(&sample, |segments| segments.join("\n"))?;
+        if sample.matches('/').count() > MOST_SEGMENTS {
+            return Err(format!("has over {MOST_SEGMENTS} segments"));
+        }
         Ok(Self {
             mapping: Mapping {
                 from: from.clone(),
                 pieces,
             },
             destination: destination(text),
+            root: destination(text),
             neighbours: Arc::default(),
             route: String::new(),
             may_outrank: false,
@@ -94,6 +100,7 @@ impl Rewrite {
         });
         Self {
             mapping: self.mapping.clone(),
+            root: self.root.clone(),
             destination: PathPattern::nameless(text, self.destination.segments.iter().chain(below).cloned().collect()),
             neighbours: Arc::default(),
             route: String::new(),
@@ -215,9 +222,9 @@ fn captures_as_sent<'a>(sent: &'a str, template: &Template) -> Option<Vec<&'a st
 
 fn destination(text: &str) -> PathPattern {
     let folded = |text| fold_case(&decode(text)).into_owned();
-    let segment = |part| match str::rsplit_once(part, '}') {
-        Some((_, suffix)) => Segment::Template(Template::with_suffix(folded(suffix))),
-        None => Segment::Literal(folded(part)),
+    let segment = |part| match Vec::from_iter(str::split(part, ['{', '}']).step_by(2).map(folded)) {
+        texts if texts.len() > 1 => Segment::Template(Template(texts)),
+        texts => Segment::Literal(texts.concat()),
     };
     let parts = text.split('/').filter(|part| !part.is_empty());
     PathPattern::nameless(text.into(), parts.map(segment).collect())

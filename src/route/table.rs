@@ -55,23 +55,28 @@ impl Table {
             .or(own)
     }
 
-    /// The operation that a backend which heeds case would choose, where `own` matches only by ignoring that.
+    /// The operations that a backend would choose if it heeds case, and if it heeds a final slash too.
     pub(super) fn find_as_spelt(
         &self,
         own: &Matcher,
-        host: &str,
-        method: &str,
+        (host, method): (&str, &str),
         path: &[Cow<'_, str>],
-    ) -> Option<Found> {
-        let is_spelt = |matcher: &Matcher| {
+        ends_in_a_slash: bool,
+    ) -> [Option<Found>; 2] {
+        let has_case = |matcher: &Matcher| {
             matcher
                 .operation_from
                 .is_some_and(|from| matcher.path.is_spelt_in(path, from))
         };
-        if own.operation_from.is_none() || is_spelt(own) {
-            return None;
+        let has_end = |matcher: &Matcher| matcher.path.text.ends_with('/') == ends_in_a_slash;
+        if own.operation_from.is_none() || (has_case(own) && has_end(own)) {
+            return [None, None];
         }
-        self.first(host, path, |matcher| matcher.allows(method) && is_spelt(matcher))
+        [false, true].map(|heeds_end| {
+            self.first(host, path, |other| {
+                other.allows(method) && (!heeds_end || has_end(other)) && has_case(other)
+            })
+        })
     }
 
     fn first(&self, host: &str, path: &[Cow<'_, str>], is_wanted: impl Fn(&Matcher) -> bool) -> Option<Found> {

@@ -24,16 +24,12 @@ pub(super) enum Greed {
 }
 
 impl Template {
-    pub(super) fn with_suffix(suffix: String) -> Self {
-        Self(vec![String::new(), suffix])
-    }
-
     pub(crate) fn texts(&self) -> &[String] {
         &self.0
     }
 
     /// The text after the capture, if one capture begins the segment and there is no other.
-    fn suffix_alone(&self) -> Option<&str> {
+    pub(crate) fn suffix_alone(&self) -> Option<&str> {
         match self.0.as_slice() {
             [prefix, suffix] if prefix.is_empty() => Some(suffix),
             _ => None,
@@ -51,7 +47,11 @@ impl Template {
     }
 
     pub(crate) fn matches(&self, segment: &str) -> bool {
-        self.split(segment, Greed::First).is_some()
+        self.matches_folded(&fold_case(segment))
+    }
+
+    pub(super) fn matches_folded(&self, folded: &str) -> bool {
+        self.split_folded(folded, Greed::First).is_some()
     }
 
     #[inline]
@@ -63,10 +63,28 @@ impl Template {
     }
 
     fn split_around_texts(&self, segment: &str, greed: Greed) -> Option<Split> {
+        let folded = fold_case(segment);
+        let mut split = self.split_folded(&folded, greed)?;
+        if !segment.is_ascii() {
+            // Folding keeps the number of letters, but not of bytes.
+            let unfolded = |place: usize| {
+                let letters = folded.get(..place).map_or(0, |before| before.chars().count());
+                segment
+                    .char_indices()
+                    .nth(letters)
+                    .map_or(segment.len(), |(own, _)| own)
+            };
+            split
+                .iter_mut()
+                .for_each(|own| *own = unfolded(own.start)..unfolded(own.end));
+        }
+        Some(split)
+    }
+
+    fn split_folded(&self, folded: &str, greed: Greed) -> Option<Split> {
         let [prefix, between @ .., suffix] = self.0.as_slice() else {
             return None;
         };
-        let folded = fold_case(segment);
         let inner = folded.strip_prefix(prefix.as_str())?.strip_suffix(suffix.as_str())?;
         let (mut rest, mut split) = (prefix.len()..prefix.len() + inner.len(), Split::new());
         for step in 0..between.len() {
@@ -89,19 +107,6 @@ impl Template {
         }
         split.push(rest);
         split.sort_unstable_by_key(|range| range.start);
-        if !segment.is_ascii() {
-            // Folding keeps the number of letters, but not of bytes.
-            let unfolded = |place: usize| {
-                let letters = folded.get(..place).map_or(0, |before| before.chars().count());
-                segment
-                    .char_indices()
-                    .nth(letters)
-                    .map_or(segment.len(), |(own, _)| own)
-            };
-            split
-                .iter_mut()
-                .for_each(|own| *own = unfolded(own.start)..unfolded(own.end));
-        }
         Some(split)
     }
 

@@ -44,12 +44,21 @@ impl Node {
         let Some((segment, rest)) = path.split_first() else {
             return here;
         };
-        let literal = if self.literals.is_empty() {
-            None
+        let has_texts = !self.literals.is_empty() || self.captures.iter().any(|(own, _)| !own.is_whole());
+        let folded = if has_texts {
+            fold_case(segment)
         } else {
-            self.literals.get(&*fold_case(segment))
+            Cow::Borrowed(&**segment)
         };
-        let captures = self.captures.iter().filter(|(template, _)| template.matches(segment));
+        let literal = self.literals.get(&*folded);
+        let fits_segment = |own: &Template| {
+            if own.is_whole() {
+                !segment.is_empty()
+            } else {
+                own.matches_folded(&folded)
+            }
+        };
+        let captures = self.captures.iter().filter(|(template, _)| fits_segment(template));
         let below = literal.into_iter().chain(captures.map(|(_, node)| node));
         below.filter_map(|node| node.first(rest, fits)).chain(here).min()
     }

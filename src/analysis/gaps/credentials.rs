@@ -2,9 +2,12 @@
 
 use std::rc::Rc;
 
-use super::{Aspect, Comparer, Gap, Guarded, Holder, Lead, address_of, least_grants};
+use serde_json::Value;
+
+use super::{Aspect, Comparer, Gap, Guarded, Lead, address_of, least_grants};
 use crate::analysis::keys::{at, has_the_files_of, undecided_changes};
 use crate::analysis::words;
+use crate::auth::rules::Credential;
 use crate::auth::{ApiKey, ApiKeys, Audience, CredentialRules, Mode, Policy, Sources};
 use crate::issuer::{Issuer, Tenants};
 use crate::text::{Digest, unix_now};
@@ -60,6 +63,7 @@ impl Comparer {
                 ));
             }
             for theirs in found {
+                gaps.extend(freed_of_a_template(issuer, theirs, old));
                 let key = (address_of(&**issuer), address_of(theirs), now.allow_if().is_some());
                 let settings = self
                     .issuers
@@ -106,6 +110,17 @@ impl Comparer {
                 lead,
             ));
         }
+        // An opaque token goes to the route's own issuer only where no tenant's is asked.
+        if now.introspecting.is_some()
+            && was.takes_tenant_issuers
+            && !now.takes_tenant_issuers
+            && old.side.tenants.has_introspection()
+        {
+            gaps.push(undecided(
+                "asking tenants' issuers about opaque tokens",
+                "asking the route's own in their place",
+            ));
+        }
         gaps.extend(self.key_gaps(new, old));
         gaps.extend(source_gaps(new, old));
         gaps
@@ -139,24 +154,34 @@ impl Comparer {
             let rule = &new.policy.tenants;
             let is_only_listed = rule.captures.is_empty() && !rule.takes_the_hosts && !rule.takes_the_known;
             let has = |own: &super::Grant| {
-                own.holder == Holder::ApiKey
+                own.credential == Credential::ApiKey
                     && own.scopes.iter().all(|own| key.scopes.contains(own))
                     && own.role.iter().all(|own| key.roles.contains(own))
             };
             (!is_only_listed || rule.listed.allows(key.tenant.as_deref()))
                 && grants.as_ref().is_none_or(|own| own.iter().any(has))
         };
-        let passing = changed
-            .iter()
-            .filter_map(|hash| Some((hash, keys.0.get(hash).filter(|key| could_pass(key))?)));
+        // More scopes or roles gain a key nothing where it had enough.
+        let had_enough = |hash, key: &ApiKey| {
+            let earlier = was.api_keys.as_ref().and_then(|own| own.0.get(hash));
+            !reads_claims && grants.is_some() && earlier.is_some_and(|own| lasts_no_longer(key, own) && could_pass(own))
+        };
+        let passing = changed.iter().filter_map(|hash| {
+            Some((
+                hash,
+                keys.0
+                    .get(hash)
+                    .filter(|key| could_pass(key) && !had_enough(hash, key))?,
+            ))
+        });
         let shown = |(hash, key): (&Digest, &ApiKey)| {
             let lead = Lead {
                 key: Some(*hash),
                 ..Lead::default()
             };
             gap(
-                format!("closed to the API key {} as it is now", key.name),
-                "open to it",
+                format!("no API key {} with this tenant, expiry and grants", key.name),
+                format!("the API key {} with them", key.name),
                 lead,
             )
         };
@@ -164,16 +189,37 @@ impl Comparer {
     }
 }
 
+/// A tenant with an issuer of its own takes no token of an entry that has a template, whichever `iss` that token has.
+fn freed_of_a_template(new: &Issuer, old: &Issuer, Guarded { side, .. }: Guarded<'_>) -> Option<Gap> {
+    let listings = side
+        .tenants
+        .listings()
+        .iter()
+        .filter(|_| old.has_template() && !new.has_template());
+    let id = &listings
+        .into_iter()
+        .find(|own| own.issuers().next().is_some() && new.tenants.allows(Some(&own.id)))?
+        .id;
+    let lead = Lead {
+        iss: new.patterns.first().map(|own| own.text.clone()),
+        tenant: Some(id.to_string()),
+        ..Lead::default()
+    };
+    Some(gap(
+        format!("tenants such as {id} bound to their own issuers"),
+        format!("also tokens of {} for them", new.name),
+        lead,
+    ))
+}
+
 /// The keys that are new, or have more than they had, in the order of their names.
 fn changed_keys(new: &ApiKeys, old: Option<&ApiKeys>, is_any_change_wider: bool) -> Rc<[Digest]> {
-    let (now, end) = (unix_now(), |key: &ApiKey| key.expires.unwrap_or(f64::INFINITY));
+    let now = unix_now();
     let is_within = |key: &ApiKey, earlier: &ApiKey| {
         let has_no_more = key.scopes.iter().all(|own| earlier.scopes.contains(own))
             && key.roles.iter().all(|own| earlier.roles.contains(own));
         let is_same = (&key.name, &key.scopes, &key.roles) == (&earlier.name, &earlier.scopes, &earlier.roles);
-        key.tenant == earlier.tenant
-            && end(key) <= end(earlier)
-            && if is_any_change_wider { is_same } else { has_no_more }
+        lasts_no_longer(key, earlier) && if is_any_change_wider { is_same } else { has_no_more }
     };
     let is_unchanged = |hash, key: &ApiKey| {
         old.and_then(|own| own.0.get(hash))
@@ -186,6 +232,15 @@ fn changed_keys(new: &ApiKeys, old: Option<&ApiKeys>, is_any_change_wider: bool)
         .collect();
     changed.sort_by_key(|(_, key)| &key.name);
     changed.into_iter().map(|(hash, _)| *hash).collect()
+}
+
+fn end(key: &ApiKey) -> f64 {
+    key.expires.unwrap_or(f64::INFINITY)
+}
+
+/// Whether a key is of the same tenant as it was, and ends no later.
+fn lasts_no_longer(key: &ApiKey, earlier: &ApiKey) -> bool {
+    key.tenant == earlier.tenant && end(key) <= end(earlier)
 }
 
 fn has_the_same_file(key: &str, new: Guarded<'_>, old: Guarded<'_>) -> bool {
@@ -278,9 +333,18 @@ fn is_of_an_accepted_audience(gap: &Gap, issuer: &Issuer, new: &Policy, old: &Po
 /// Compares two entries for the same `iss` in all but their `tenants`. A CEL rule may gain from a role that is lost.
 pub(in crate::analysis) fn issuer_gaps(new: &Issuer, old: &Issuer, has_a_rule: bool) -> Vec<Gap> {
     let changed = |key: &str| {
+        let [now, was] = [new, old].map(|own| own.written.as_deref().map_or(&Value::Null, |own| at(own, key)));
+        let shown = |value: &Value| {
+            if value.is_null() {
+                format!("no `{key}`")
+            } else {
+                format!("`{key}` {value}")
+            }
+        };
+        let differs = if now == was { "other content in " } else { "" };
         undecided(
-            format!("issuer {} with another `{key}`", old.name),
-            format!("issuer {} with this one", new.name),
+            format!("issuer {} with {}", old.name, shown(was)),
+            format!("issuer {} with {differs}{}", new.name, shown(now)),
         )
     };
     let mut keys = undecided_changes("issuers", new.written.as_deref(), old.written.as_deref());
@@ -296,11 +360,23 @@ pub(in crate::analysis) fn issuer_gaps(new: &Issuer, old: &Issuer, has_a_rule: b
             .cloned()
     };
     if new.written.as_deref().is_some_and(discovers) && first_url(new) != first_url(old) {
-        keys.push("iss to discover its keys from");
+        keys.push("iss");
     }
-    if new.clock_skew > old.clock_skew {
-        keys.push("clock_skew");
-    }
+    let has_no_more = |theirs: &Vec<_>| {
+        new.algorithms
+            .as_ref()
+            .is_some_and(|own| own.iter().all(|own| theirs.contains(own)))
+    };
+    let wider = [
+        ("clock_skew", new.clock_skew > old.clock_skew),
+        ("algorithms", !old.algorithms.as_ref().is_none_or(has_no_more)),
+        (
+            "typ",
+            old.shape.media_type.is_some() && new.shape.media_type != old.shape.media_type,
+        ),
+        ("tenant_claim", new.tenant_claim != old.tenant_claim),
+    ];
+    keys.extend(wider.into_iter().filter_map(|(key, is_wider)| is_wider.then_some(key)));
     let mut gaps: Vec<_> = keys.into_iter().map(changed).collect();
     let of_issuer = || Lead {
         iss: new.patterns.first().map(|own| own.text.clone()),
@@ -337,7 +413,7 @@ pub(in crate::analysis) fn issuer_gaps(new: &Issuer, old: &Issuer, has_a_rule: b
                 };
                 gaps.push(gap(
                     format!("no role {role} for {name} of {}", new.name),
-                    "that role",
+                    format!("the role {role} for {name} of {}", new.name),
                     lead,
                 ));
             }

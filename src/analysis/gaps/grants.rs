@@ -12,16 +12,9 @@ use crate::auth::rules::{Credential, Permissions, Security};
 
 const MOST_GRANTS: usize = 2_000;
 
-#[derive(Clone, PartialEq)]
-pub(in crate::analysis) enum Holder {
-    Token(Credential),
-    ApiKey,
-    Hmac,
-}
-
 #[derive(Clone)]
 pub(in crate::analysis) struct Grant {
-    pub(in crate::analysis) holder: Holder,
+    pub(in crate::analysis) credential: Credential,
     pub(in crate::analysis) is_app_only: bool,
     pub(in crate::analysis) scopes: BTreeSet<String>,
     pub(in crate::analysis) role: Option<String>,
@@ -29,11 +22,8 @@ pub(in crate::analysis) struct Grant {
 
 impl Grant {
     fn is_within(&self, other: &Self) -> bool {
-        let fits = match (&self.holder, &other.holder) {
-            (Holder::Token(own), Holder::Token(theirs)) => own.covers(theirs),
-            (own, theirs) => own == theirs,
-        };
-        fits && self.is_app_only == other.is_app_only
+        self.credential.covers(&other.credential)
+            && self.is_app_only == other.is_app_only
             && self.scopes.is_subset(&other.scopes)
             && (self.role.is_none() || self.role == other.role)
     }
@@ -48,9 +38,7 @@ pub(super) fn gap(new: &Policy, old: &Policy) -> Option<Gap> {
         return Some(Gap::undecided(Aspect::Permissions, was, now));
     };
     // A kind of credential that the old route did not take at all is a gap of its own.
-    let was_taken = |own: &Grant| {
-        holders(old).any(|(theirs, _)| std::mem::discriminant(&theirs) == std::mem::discriminant(&own.holder))
-    };
+    let was_taken = |own: &Grant| Credential::taken_by(old).any(|theirs| theirs.covers(&own.credential));
     let grant = grants
         .into_iter()
         .find(|own| was_taken(own) && !earlier.iter().any(|theirs| theirs.is_within(own)))?;
@@ -66,17 +54,11 @@ pub(super) fn gap(new: &Policy, old: &Policy) -> Option<Gap> {
 }
 
 /// Each kind of caller that the route takes, and whether that is app-only.
-fn holders(policy: &Policy) -> impl Iterator<Item = (Holder, bool)> {
-    let (rules, token) = (&policy.credentials, Holder::Token(Credential::ANY_TOKEN));
-    let kinds = [
-        (policy.takes_tokens(), token.clone(), false),
-        (policy.takes_tokens(), token, true),
-        (rules.sources.takes_api_keys, Holder::ApiKey, true),
-        (rules.hmac_keys.is_some(), Holder::Hmac, true),
-    ];
-    kinds
+fn holders(policy: &Policy) -> impl Iterator<Item = (Credential, bool)> {
+    let users = policy.takes_tokens().then_some((Credential::ANY_TOKEN, false));
+    users
         .into_iter()
-        .filter_map(|(is_taken, holder, is_app_only)| is_taken.then_some((holder, is_app_only)))
+        .chain(Credential::taken_by(policy).map(|own| (own, true)))
 }
 
 /// Returns `None` if there are too many, or if they cannot be told exactly.
@@ -102,9 +84,9 @@ pub(in crate::analysis) fn least_grants(policy: &Policy) -> Option<Vec<Grant>> {
     }
     let has_usual_way = app_roles.is_empty() || !scopes.is_empty() || !scopes_any_of.is_empty() || !roles.is_empty();
     let mut grants = Vec::new();
-    for (holder, is_app_only) in holders(policy) {
+    for (credential, is_app_only) in holders(policy) {
         let grant = |scopes, role| Grant {
-            holder: holder.clone(),
+            credential: credential.clone(),
             is_app_only,
             scopes,
             role,
@@ -119,7 +101,7 @@ pub(in crate::analysis) fn least_grants(policy: &Policy) -> Option<Vec<Grant>> {
     for security in policy.securities() {
         grants = meeting(&grants, security, app_roles)?;
     }
-    grants.retain(|own| own.holder != Holder::Hmac || own.scopes.is_empty());
+    grants.retain(|own| own.credential != Credential::Hmac || own.scopes.is_empty());
     Some(grants)
 }
 
@@ -129,11 +111,10 @@ fn meeting(grants: &[Grant], security: &Security, app_roles: &[String]) -> Optio
         .iter()
         .flat_map(|own| security.alternatives.iter().map(move |theirs| (own, theirs)))
     {
-        let holder = match (&grant.holder, &alternative.credential) {
-            (Holder::ApiKey, Credential::ApiKey) => Holder::ApiKey,
-            (Holder::Token(own), theirs) if own.covers(theirs) => Holder::Token(theirs.clone()),
-            (Holder::Token(own), theirs) if theirs.covers(own) => Holder::Token(own.clone()),
-            (Holder::Token(_), Credential::Token { .. }) => return None,
+        let credential = match (&grant.credential, &alternative.credential) {
+            (own, theirs) if own.covers(theirs) => theirs.clone(),
+            (own, theirs) if theirs.covers(own) => own.clone(),
+            (Credential::Token { .. }, Credential::Token { .. }) => return None,
             _ => continue,
         };
         let has_an_app_role = grant.is_app_only && grant.role.as_ref().is_some_and(|own| app_roles.contains(own));
@@ -142,7 +123,7 @@ fn meeting(grants: &[Grant], security: &Security, app_roles: &[String]) -> Optio
             .iter()
             .chain(alternative.scopes.iter().filter(|_| !has_an_app_role));
         met.push(Grant {
-            holder,
+            credential,
             scopes: scopes.cloned().collect(),
             ..grant.clone()
         });

@@ -1,12 +1,12 @@
 //! Gaps in the paths that a rewrite may not reach, because other routes of its backend protect them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::rc::Rc;
 use std::sync::Arc;
 
 use super::{Aspect, Gap, Lead};
 use crate::analysis::spot::{Spot, before_rewrite, common_path, hosts_of};
-use crate::route::{Matcher, Neighbour, Rewrite};
+use crate::route::{HostPattern, Matcher, Neighbour, Piece, Rewrite, Segment};
 
 type Neighbours = Arc<[Arc<Neighbour>]>;
 
@@ -96,26 +96,67 @@ impl Guards {
     }
 }
 
-fn changes(new: &Neighbours, old: &Neighbours) -> Changes {
-    fn identity(own: &Neighbour) -> impl std::hash::Hash + Eq + use<'_> {
-        let mapping = own.front.1.as_ref().map(|own| (own.from.segments(), &own.pieces));
-        (own.matcher.shape(), own.front.0.shape(), mapping, own.is_protected)
+/// One host and one method of a neighbour. Two parts that are equal keep a rewrite out of the same requests.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Part<'a> {
+    host: Option<&'a HostPattern>,
+    method: Option<&'a String>,
+    paths: [&'a [Segment]; 2],
+    is_exact: bool,
+    is_protected: bool,
+    mapping: Option<&'a [Piece]>,
+    /// The route's own hosts, where its backend cannot tell hosts apart.
+    hidden_hosts: &'a [HostPattern],
+}
+
+fn parts(own: &Neighbour) -> impl Iterator<Item = Part<'_>> {
+    fn each_or_any<T>(items: &[T]) -> impl Iterator<Item = Option<&T>> {
+        items.iter().map(Some).chain(items.is_empty().then_some(None))
     }
+    let Neighbour { matcher, front, .. } = own;
+    let pairs =
+        each_or_any(&matcher.hosts).flat_map(|host| each_or_any(&matcher.methods).map(move |method| (host, method)));
+    pairs.map(|(host, method)| Part {
+        host,
+        method,
+        paths: [matcher.path.segments(), front.0.path.segments()],
+        is_exact: matcher.is_exact,
+        is_protected: own.is_protected,
+        mapping: front.1.as_ref().map(|own| &own.pieces[..]),
+        hidden_hosts: if matcher.hosts.is_empty() { &front.0.hosts } else { &[] },
+    })
+}
+
+fn changes(new: &Neighbours, old: &Neighbours) -> Changes {
     let [now, was] = [new, old].map(|list| {
-        HashMap::<_, _>::from_iter(list.iter().enumerate().rev().map(|(place, own)| (identity(own), place)))
+        let all = list
+            .iter()
+            .enumerate()
+            .rev()
+            .flat_map(|(place, own)| parts(own).map(move |part| (part, place)));
+        HashMap::<_, _>::from_iter(all)
     });
-    let protected: Vec<_> = old
-        .iter()
-        .enumerate()
-        .filter(|(_, own)| own.is_protected)
-        .map(|(place, own)| (place, own, now.get(&identity(own)).copied()))
-        .collect();
+    let find = |places: &HashMap<Part<'_>, usize>, part: Part<'_>| {
+        let wider = [
+            Part {
+                method: None,
+                ..part.clone()
+            },
+            part,
+        ];
+        wider.iter().filter_map(|own| places.get(own).copied()).min()
+    };
+    let mut protected = Vec::new();
+    for (place, own) in old.iter().enumerate().filter(|(_, own)| own.is_protected) {
+        let places = BTreeSet::from_iter(parts(own).map(|part| find(&now, part)));
+        protected.extend(places.into_iter().map(|new_place| (place, own, new_place)));
+    }
     let mut holes = Vec::new();
     for (place, public) in new.iter().enumerate().filter(|(_, own)| !own.is_protected) {
-        let earlier_place = was.get(&identity(public));
+        let earlier_place = parts(public).map(|part| find(&was, part).unwrap_or(usize::MAX)).max();
         let passed = protected.iter().filter(|(old_place, own, new_place)| {
-            new_place.is_some_and(|own| own > place)
-                && earlier_place.is_none_or(|own| own > old_place)
+            *new_place > Some(place)
+                && earlier_place > Some(*old_place)
                 && own.matcher.path.overlaps(&public.matcher.path)
                 && own.matcher.shares_a_host(&public.matcher)
         });

@@ -12,7 +12,7 @@ use std::net::IpAddr;
 use std::rc::Rc;
 
 pub(super) use self::credentials::issuer_gaps;
-pub(super) use self::grants::{Grant, Holder, least_grants};
+pub(super) use self::grants::{Grant, least_grants};
 pub(super) use self::guards::Guards;
 use super::spot::{Spot, Term};
 use super::{Claims, words};

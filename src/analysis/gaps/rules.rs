@@ -63,6 +63,7 @@ fn auxiliary_gaps(new: &Policy, old: &Policy) -> Vec<Gap> {
     // No `..`, so that a new field does not compile until it is compared. Other files compare those that are skipped.
     let Policy {
         mode: _,
+        exempts_guests: _,
         issuers: _,
         takes_tenant_issuers: _,
         introspecting: _,
@@ -154,7 +155,33 @@ fn is_same_rule((own, new): (&AllowIf, Guarded<'_>), (theirs, old): (&AllowIf, G
         captures.retain(|(name, _)| is_read_whole || named.contains(&name.as_str()));
         captures
     });
-    own.expression.text == theirs.expression.text && now == was
+    without_spacing(&own.expression.text) == without_spacing(&theirs.expression.text) && now == was
+}
+
+/// Drops the spaces that part no two words. A rule with a comment, an escape or a long string is left as it is.
+fn without_spacing(rule: &str) -> String {
+    if ["//", "\\", "'''", "\"\"\""].iter().any(|mark| rule.contains(mark)) {
+        return rule.into();
+    }
+    let is_in_a_word = |letter: char| letter.is_alphanumeric() || "_.'\"".contains(letter);
+    let (mut bare, mut quote, mut follows_a_space) = (String::new(), None, false);
+    for letter in rule.chars() {
+        if quote.is_none() && letter.is_whitespace() {
+            follows_a_space = true;
+            continue;
+        }
+        bare.extend(
+            (std::mem::take(&mut follows_a_space) && is_in_a_word(letter) && bare.ends_with(is_in_a_word))
+                .then_some(' '),
+        );
+        bare.push(letter);
+        quote = if quote == Some(letter) {
+            None
+        } else {
+            quote.or("'\"".contains(letter).then_some(letter))
+        };
+    }
+    bare
 }
 
 fn weaker_sign_in(new: &StepUp, StepUp { acr, max_age, acrs }: &StepUp) -> Option<Lead> {

@@ -114,7 +114,11 @@ pub(super) fn gaps(new: Guarded<'_>, old: Guarded<'_>) -> Vec<Gap> {
             .is_some()
             || owner(new) != owner(old)
     };
-    if now.takes_tenant_issuers && gaps.is_empty() && is_narrower() && new.side.tenants.has_introspection() {
+    if now.takes_tenant_issuers
+        && gaps.is_empty()
+        && is_narrower()
+        && [new, old].iter().any(|own| own.side.tenants.has_introspection())
+    {
         gaps.push(Gap::undecided(
             Aspect::Tenants,
             "several tenants",

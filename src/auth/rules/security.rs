@@ -1,7 +1,7 @@
 //! The `security` of an operation in a route's OpenAPI document.
 
 use super::Permissions;
-use crate::auth::{Principal, Trace};
+use crate::auth::{Policy, Principal, Trace};
 use crate::error::{Code, Refusal};
 use crate::jose::Known;
 use crate::text::{quote, quote_all};
@@ -27,6 +27,8 @@ pub(crate) enum Credential {
         audiences: Vec<String>,
     },
     ApiKey,
+    /// No scheme stands for this. It meets only `{}`.
+    Hmac,
 }
 
 impl Credential {
@@ -35,8 +37,13 @@ impl Credential {
         audiences: Vec::new(),
     };
 
-    pub(crate) fn is_a_key(&self) -> bool {
-        *self == Self::ApiKey
+    pub(crate) fn taken_by(policy: &Policy) -> impl Iterator<Item = Self> + use<> {
+        let kinds = [
+            policy.takes_tokens().then_some(Self::ANY_TOKEN),
+            policy.credentials.sources.takes_api_keys.then_some(Self::ApiKey),
+            policy.credentials.hmac_keys.as_ref().map(|_| Self::Hmac),
+        ];
+        kinds.into_iter().flatten()
     }
 
     /// Whether every credential that `other` stands for is one of these.
@@ -67,6 +74,7 @@ impl Credential {
             }
             (Self::Token { .. }, None) => false,
             (Self::ApiKey, _) => caller.is_an_api_key(),
+            (Self::Hmac, issuer) => issuer.is_none() && !caller.is_an_api_key(),
         }
     }
 }
@@ -113,7 +121,10 @@ impl Security {
 
     /// The scopes that a challenge tells a client to ask for.
     pub(crate) fn scopes_to_ask_for(&self) -> &[String] {
-        let first = self.alternatives.iter().find(|own| !own.credential.is_a_key());
+        let first = self
+            .alternatives
+            .iter()
+            .find(|own| Credential::ANY_TOKEN.covers(&own.credential));
         first.map_or(&[], |own| &own.scopes)
     }
 
@@ -121,6 +132,7 @@ impl Security {
         let describe = |Alternative { credential, scopes }: &Alternative| {
             let mut text = match credential {
                 Credential::ApiKey => "an API key".into(),
+                Credential::Hmac => "an HMAC key".into(),
                 Credential::Token { iss: None, .. } => "a token".into(),
                 Credential::Token { iss: Some(iss), .. } => format!("a token of {}", quote(iss)),
             };

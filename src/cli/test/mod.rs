@@ -10,10 +10,10 @@ use std::process::ExitCode;
 use indexmap::IndexMap;
 
 use self::junit::{Pair, Suite};
-use super::common::{CommandError, load_for_analysis, print};
+use super::common::{CommandError, load, print, warn};
 use super::explain;
 use crate::analysis::{Caller, Outcome, Request, Trial};
-use crate::config::{Cases, Expected};
+use crate::config::{Cases, Expected, Secrets};
 use crate::snapshot::CompiledConfig;
 use crate::text::counted;
 
@@ -53,7 +53,11 @@ pub(super) struct Arguments {
 pub(super) fn run(arguments: &Arguments) -> Result<ExitCode, CommandError> {
     let (mut suites, mut text) = (Vec::new(), String::new());
     for (path, files) in by_config(arguments)?.into_values() {
-        let loaded = load_for_analysis(&path)?;
+        let (loaded, _) = load(&path, Secrets::Skipped)?;
+        // A faulty tenant's callers are all refused, so most of their pairs would pass for no good reason.
+        if !loaded.tenant_faults().is_empty() {
+            return Err(CommandError::of_faults(loaded.tenant_faults()));
+        }
         let (trial, mut used) = (Trial::new(&loaded.snapshot)?, HashSet::new());
         for (file, mut cases) in files {
             find_keys(&mut cases, file, &loaded.snapshot.config)?;
@@ -104,6 +108,7 @@ fn by_config(
     let mut groups = IndexMap::<_, (_, Files<'_>), _>::default();
     for file in &arguments.cases {
         let cases = Cases::read(file)?;
+        warn(&cases.warnings);
         let named = arguments.config.clone().or(cases.config.clone());
         let path = named.or_else(|| std::env::var_os("TENANTGATE_CONFIG").map(Into::into));
         let path = path.ok_or_else(|| format!("{} names no `config`, and --config is not given", file.display()))?;

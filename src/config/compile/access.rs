@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::loader::{Loader, Named};
 use super::{binding, credentials, foreign_syntax, issuers, linked, safety};
 use crate::auth::rules::{AllowIf, OwnerRule, Permissions, Rule, RuleInput};
-use crate::auth::{Audience, Policy, Signer, TenantRule};
+use crate::auth::{Audience, Mode, Policy, Signer, TenantRule};
 use crate::config::read::file;
 use crate::config::read::place::At;
 use crate::config::read::value::{ClaimValue, List, Map};
@@ -128,6 +128,7 @@ pub(super) fn policy(
     };
     let policy = Policy {
         mode,
+        exempts_guests: mode == Mode::Optional,
         introspecting: introspecting(loader, &at.join("issuers"), &issuers),
         issuers: Issuers::new(issuers),
         takes_tenant_issuers: tenant_issuers,

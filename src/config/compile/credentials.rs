@@ -22,15 +22,7 @@ pub(super) fn compile(loader: &mut Loader<'_>, at: &At, auth: &file::Auth, cors:
             "keep min <= max <= 3",
         );
     }
-    let mut sources = Sources {
-        ignores_authorization: auth.ignore_authorization,
-        takes_dpop: auth.dpop.is_some(),
-        takes_api_keys: auth.api_keys_file.is_some(),
-        ..Sources::default()
-    };
-    for (place, entry) in auth.token_sources.iter().enumerate() {
-        add_source(loader, &at.join("token_sources").join(place), entry, &mut sources);
-    }
+    let sources = sources(loader, at, auth);
     if auth.ignore_authorization {
         check_ignoring(loader, &at.join("ignore_authorization"), auth);
     }
@@ -52,6 +44,19 @@ pub(super) fn compile(loader: &mut Loader<'_>, at: &At, auth: &file::Auth, cors:
             .and_then(|name| data::api_keys(loader, &at.join("api_keys_file"), name)),
         auxiliary_max,
     }
+}
+
+pub(super) fn sources(loader: &mut Loader<'_>, at: &At, auth: &file::Auth) -> Sources {
+    let mut sources = Sources {
+        ignores_authorization: auth.ignore_authorization,
+        takes_dpop: auth.dpop.is_some(),
+        takes_api_keys: auth.api_keys_file.is_some(),
+        ..Sources::default()
+    };
+    for (place, entry) in auth.token_sources.iter().enumerate() {
+        add_source(loader, &at.join("token_sources").join(place), entry, &mut sources);
+    }
+    sources
 }
 
 fn add_source(loader: &mut Loader<'_>, at: &At, entry: &file::TokenSource, sources: &mut Sources) {

@@ -7,10 +7,10 @@ const METHODS: &str = "GET HEAD POST PUT PATCH DELETE OPTIONS TRACE CONNECT QUER
 const BELOW: &str = "leave it out: a path already matches all below it";
 
 /// A text that is valid, but unlikely to mean what its author meant.
-pub(super) struct Doubt {
-    pub(super) text: String,
-    pub(super) fault: &'static str,
-    pub(super) remedy: String,
+pub(in crate::config) struct Doubt {
+    pub(in crate::config) text: String,
+    pub(in crate::config) fault: &'static str,
+    pub(in crate::config) remedy: String,
 }
 
 impl Doubt {
@@ -149,7 +149,7 @@ pub(super) fn of_value(value: &str) -> Option<Doubt> {
 }
 
 /// A protected route with a method that no request has protects nothing.
-pub(super) fn of_method(method: &str) -> Option<Doubt> {
+pub(in crate::config) fn of_method(method: &str) -> Option<Doubt> {
     let is_close = |known: &&str| strsim::damerau_levenshtein(known, method) == 1;
     let remedy = match METHODS.split(' ').find(is_close) {
         _ if METHODS.split(' ').any(|known| known == method) => return None,

@@ -1,16 +1,14 @@
 //! A route's `include`: other files' routes, upstreams and rate limits.
 
-use std::collections::HashMap;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::rc::Rc;
 
 use super::loader::{Loader, ORDINARY_FILE};
 use super::{globs, route};
 use crate::config::read::file;
 use crate::config::read::place::At;
-use crate::config::read::source::Ending;
 use crate::config::read::value::Map;
-use crate::route::Matcher;
+use crate::route::{Matcher, read_path};
 
 /// The sections that several files can add to.
 #[derive(Default)]
@@ -18,7 +16,6 @@ pub(super) struct Sections {
     pub(super) routes: Vec<PlacedRoute>,
     pub(super) upstreams: Entries<file::Upstream>,
     pub(super) rate_limits: Entries<file::RateLimit>,
-    pub(super) endings: HashMap<PathBuf, Ending>,
 }
 
 /// A section's entries by name, each with its place.
@@ -79,7 +76,7 @@ impl Sections {
         let at = at.join("include");
         for path in globs::files(loader, &at, pattern) {
             let below = path.strip_prefix(at.resolve("")).unwrap_or(&path).with_extension("");
-            let Some((top, file)) = self.read(loader, &at, &path) else {
+            let Some((top, file)) = read(loader, &at, &path) else {
                 continue;
             };
             for mut placed in self.add_named(loader, &top, &below.to_string_lossy(), file) {
@@ -97,17 +94,14 @@ impl Sections {
             }
         }
     }
+}
 
-    fn read(&mut self, loader: &mut Loader<'_>, at: &At, path: &Path) -> Option<(At, file::Included)> {
-        if self.endings.contains_key(path) {
-            return loader.fail(at, format!("{} is included twice", path.display()), "include it once");
-        }
-        let document = loader.read_path(at, path.into(), ORDINARY_FILE)?;
-        let earlier = loader.registry.sources().and_then(|sources| sources.included.get(path));
-        let ending = loader.accept(document.check_whole(earlier))?;
-        self.endings.insert(path.into(), ending);
-        loader.parse(&document)
+fn read(loader: &mut Loader<'_>, at: &At, path: &Path) -> Option<(At, file::Included)> {
+    if loader.endings.contains_key(path) {
+        return loader.fail(at, format!("{} is included twice", path.display()), "include it once");
     }
+    let document = loader.read_whole(at, path, ORDINARY_FILE)?;
+    loader.parse(&document)
 }
 
 fn add_entries<T>(loader: &mut Loader<'_>, section: &At, more: Map<T>, all: &mut Entries<T>) {
@@ -128,7 +122,13 @@ fn add_entries<T>(loader: &mut Loader<'_>, section: &At, more: Map<T>, all: &mut
 
 impl Bounds {
     /// Gives a route that names no hosts those of its `include`, and fails for one that reaches beyond that.
-    pub(super) fn confine(&self, loader: &mut Loader<'_>, at: &At, mut matcher: Matcher) -> Option<Matcher> {
+    pub(super) fn confine(
+        &self,
+        loader: &mut Loader<'_>,
+        at: &At,
+        entry: &file::Route,
+        mut matcher: Matcher,
+    ) -> Option<Matcher> {
         let Self(bounds) = self;
         if matcher.hosts.is_empty() {
             matcher.hosts.clone_from(&bounds.hosts);
@@ -147,6 +147,22 @@ impl Bounds {
                 &at.join("hosts"),
                 cause,
                 "remove it, or leave `hosts` out to take all of those",
+            );
+        }
+        let resource = entry
+            .resource_metadata
+            .as_ref()
+            .and_then(|own| url::Url::parse(&own.resource).ok());
+        let is_within = |url: &url::Url| {
+            let has_path = read_path(url.path(), |segments| bounds.path.captures(segments).is_some());
+            has_path == Ok(true) && bounds.has_host(url.host_str().unwrap_or_default())
+        };
+        if resource.is_some_and(|own| !is_within(&own)) {
+            let cause = "`resource` is outside the `path` or `hosts` that this file's `include` gives";
+            return loader.fail(
+                &at.join("resource_metadata"),
+                cause,
+                "name a URL of this file's own routes",
             );
         }
         Some(matcher)

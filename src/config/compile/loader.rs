@@ -1,5 +1,6 @@
 //! What every section's compiler shares: reading named files, and gathering faults with their lines.
 
+use std::collections::HashMap;
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -39,6 +40,8 @@ pub(super) struct Loader<'a> {
     pub(super) warnings: Vec<Fault>,
     pub(super) files: Vec<SeenFile>,
     pub(super) api_keys: Vec<KeysFile>,
+    /// How each included file and each document ended.
+    pub(super) endings: HashMap<PathBuf, Ending>,
     /// It is set while a tenant's entry is compiled.
     pub(super) customer: Option<Customer>,
     pub(super) secrets: Secrets,
@@ -96,6 +99,7 @@ impl<'a> Loader<'a> {
             warnings: Vec::new(),
             files: Vec::new(),
             api_keys: Vec::new(),
+            endings: HashMap::new(),
             customer: None,
             secrets: Secrets::Read,
             captured,
@@ -239,6 +243,15 @@ impl<'a> Loader<'a> {
         };
         let text = self.accept(decode_text(bytes).map_err(not_text))?;
         Some(Document { path, text })
+    }
+
+    /// Reads a file of routes or operations, unless it looks like only the start of its last good version.
+    pub(super) fn read_whole(&mut self, at: &At, path: &Path, limit: u64) -> Option<Document> {
+        let document = self.read_path(at, path.into(), limit)?;
+        let earlier = self.registry.sources().and_then(|sources| sources.endings.get(path));
+        let ending = self.accept(document.check_whole(earlier))?;
+        self.endings.insert(path.into(), ending);
+        Some(document)
     }
 
     /// Parses a file that has the config's own keys, and returns its top beside them.

@@ -51,7 +51,7 @@ pub(super) fn compile(
     let scopes = match entry.scopes {
         Some(list) if list.0.is_empty() => Vec::new(),
         Some(list) => super::access::scopes(loader, &at.join("scopes"), Some(list)),
-        None => policy.scopes().concat(),
+        None => policy.scopes().into_iter().map(Into::into).collect(),
     };
 
     let path = format!(

@@ -35,6 +35,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub(crate) use foreign_syntax::is_plain_text;
+pub(super) use foreign_syntax::of_method as doubt_of_method;
 pub(crate) use listener::ADMIN_ADDRESS;
 pub(crate) use loader::Secrets;
 pub(super) use loader::TABLE_FILE;
@@ -213,7 +214,7 @@ fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
         warnings: std::mem::take(&mut loader.warnings),
         sources: Sources {
             ending,
-            included: sections.endings,
+            endings: std::mem::take(&mut loader.endings),
             tls,
             revoked_file,
             revoked_ending,

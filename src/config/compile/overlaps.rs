@@ -24,8 +24,13 @@ pub(super) fn guard_rewrites(routes: &mut [Route], matchers: &[Matcher]) {
     let owned = OwnedPaths::new(routes, matchers);
     let (mut lists, mut found) = (HashMap::new(), Vec::new());
     for (place, (route, matcher)) in routes.iter().zip(matchers).enumerate() {
-        let Some(reached) = at_the_backend(route, matcher) else {
+        let Some(rewrite) = &route.rewrite else {
             continue;
+        };
+        // An operation is kept out of all that its route would be without `openapi`.
+        let reached = Matcher {
+            path: rewrite.root.clone(),
+            ..matcher.clone()
         };
         if route.access.is_public() && matcher.methods == ["OPTIONS"] {
             continue;
@@ -33,6 +38,7 @@ pub(super) fn guard_rewrites(routes: &mut [Route], matchers: &[Matcher]) {
         let key = (
             reached.path.text.clone(),
             &matcher.hosts,
+            matcher.operation_from.is_some(),
             Vec::from_iter(route.servers()),
         );
         found.push((
@@ -78,7 +84,9 @@ impl<'a> OwnedPaths<'a> {
             .filter_map(|server| self.by_server.get(&server));
         let numbers: BTreeSet<_> = indexes.flat_map(|index| index.reaching_into(reached)).collect();
         let is_below = |other: &&Arc<Neighbour>| {
-            other.matcher.path.overlaps(&reached.path) && !other.matcher.path.covers(&reached.path)
+            // Between two documents, only the routes that hold them count.
+            let are_operations = reached.operation_from.is_some() && other.matcher.operation_from.is_some();
+            !are_operations && other.matcher.path.overlaps(&reached.path) && !other.matcher.path.covers(&reached.path)
         };
         numbers
             .into_iter()

@@ -124,7 +124,7 @@ impl Loaded {
 #[derive(Clone)]
 pub(super) struct Sources {
     pub(super) ending: Ending,
-    pub(super) included: HashMap<PathBuf, Ending>,
+    pub(super) endings: HashMap<PathBuf, Ending>,
     pub(super) tls: Option<file::Tls>,
     pub(super) revoked_file: Option<String>,
     pub(super) revoked_ending: Option<Ending>,

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use super::access::Context;
 use super::includes::PlacedRoute;
 use super::loader::Loader;
-use super::openapi::{Api, Mount};
+use super::openapi::{Api, MOST_OPERATIONS, Mount};
 use super::{metadata, overlaps, route, safety};
 use crate::analysis::find_ways_around;
 use crate::auth::rules::RuleInput;
@@ -14,7 +14,7 @@ use crate::config::read::file;
 use crate::config::read::place::At;
 use crate::forward::Reserved;
 use crate::respond::Documents;
-use crate::route::{Matcher, MatcherIndex, Table};
+use crate::route::{Matcher, MatcherIndex, Preflights, Table};
 use crate::snapshot::Route;
 
 pub(super) struct Routing {
@@ -31,6 +31,8 @@ pub(super) struct RouteList {
     matchers: Vec<Matcher>,
     pub(super) places: Vec<At>,
     index: MatcherIndex,
+    /// Each operation counts once for each host of its route, since each host has a table of its own.
+    pub(super) operations: usize,
     reserved: Reserved,
     documents: Documents,
 }
@@ -60,7 +62,7 @@ pub(super) fn compile(loader: &mut Loader<'_>, entries: Vec<PlacedRoute>, contex
         }
         let mut matcher = route::matcher(loader, &at, &mut entry);
         if let Some(bounds) = bounds {
-            matcher = matcher.and_then(|own| bounds.confine(loader, &at, own));
+            matcher = matcher.and_then(|own| bounds.confine(loader, &at, &entry, own));
         }
         let Some(matcher) = matcher else {
             continue;
@@ -75,6 +77,9 @@ pub(super) fn compile(loader: &mut Loader<'_>, entries: Vec<PlacedRoute>, contex
                 context,
             };
             api.add_routes(loader, &mount, &mut list);
+            if list.operations > MOST_OPERATIONS {
+                break;
+            }
             continue;
         }
         let metadata = entry.resource_metadata.clone();
@@ -113,10 +118,10 @@ impl RouteList {
         );
         let remedy = "move the narrower route first: the first match wins";
         // Where a document's route takes all else below its path, nothing is opened by that.
-        if matches!(earlier.access, Access::Unlisted) {
-            loader.warn(at, cause, remedy);
-        } else {
+        if !matches!(earlier.access, Access::Unlisted) {
             loader.fault(at, cause, remedy);
+        } else if matcher.preflights != Preflights::Any {
+            loader.warn(at, cause, remedy);
         }
     }
 

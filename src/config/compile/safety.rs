@@ -97,7 +97,9 @@ pub(super) fn check_policy(loader: &mut Loader<'_>, at: &At, policy: &Policy, ma
 
 /// A path that names a tenant reads as that tenant's own, but is so only if a rule compares it with the caller's.
 fn check_tenant_capture(loader: &mut Loader<'_>, at: &At, policy: &Policy, path: &PathPattern, names_tenants: bool) {
-    const OTHER_WORDS: [&str; 7] = ["t", "tid", "org", "organization", "organisation", "customer", "realm"];
+    const WORDS: [&str; 5] = ["t", "org", "organization", "organisation", "realm"];
+    /// These may also be resources within a tenant, so they count only where the route says nothing of tenants.
+    const OTHER_WORDS: [&str; 4] = ["customer", "company", "workspace", "account"];
     let mut bound: HashSet<_> = HashSet::new();
     let mut has_more = policy.takes_tenant_issuers || (policy.credentials.sources.takes_api_keys && names_tenants);
     for issuer in policy.issuers.iter() {
@@ -126,8 +128,12 @@ fn check_tenant_capture(loader: &mut Loader<'_>, at: &At, policy: &Policy, path:
     };
     let is_a_tenant = |word: &str| {
         let word = word.to_ascii_lowercase();
-        let stem = word.trim_end_matches("id").trim_end_matches(['_', '-', 's']);
-        word.contains("tenant") || (!names_tenants && OTHER_WORDS.contains(&stem))
+        let stem = word
+            .trim_end_matches("id")
+            .trim_end_matches("name")
+            .trim_end_matches("slug")
+            .trim_end_matches(['_', '-', 's']);
+        word.contains("tenant") || WORDS.contains(&stem) || (!names_tenants && OTHER_WORDS.contains(&stem))
     };
     let follows_such_a_word = |name: &str| {
         let before = path
@@ -149,7 +155,10 @@ fn check_tenant_capture(loader: &mut Loader<'_>, at: &At, policy: &Policy, path:
         loader.warn(
             at,
             format!("no rule compares {{{name}}} with the caller's tenant, so each of the route's tenants can call every other's path"),
-            format!("write tenants: \"{{{name}}}\", or tenants: \"*\" if that is meant"),
+            match policy.tenants.listed {
+                Tenants::Any => format!("write tenants: \"{{{name}}}\", or tenants: \"*\" if that is meant"),
+                Tenants::Listed(_) => format!("keep `tenants`, and add allow_if: tenant == path.{name}"),
+            },
         );
     }
 }

@@ -68,6 +68,8 @@ pub(crate) struct Cases {
     /// An API key has only its name so far.
     pub(crate) callers: Vec<(String, Caller)>,
     pub(crate) requests: Vec<(String, Request)>,
+    /// Likely mistakes, each of which makes pairs be refused, and so pass.
+    pub(crate) warnings: Vec<Fault>,
     /// The pairs that are listed, by the places of their request and caller.
     expected: HashMap<(usize, usize), Expected>,
 }
@@ -93,8 +95,10 @@ impl Cases {
             config: file.config.map(|name| top.resolve(&name)),
             callers: each(&top.join("callers"), file.callers, caller)?,
             requests: each(&top.join("requests"), file.requests, request)?,
+            warnings: Vec::new(),
             expected: HashMap::new(),
         };
+        cases.warnings = cases.doubts(&top);
         for (request, callers) in file.admit.0 {
             let at = top.join("admit").join(&request);
             let callers = callers.0.into_iter().map(|name| (name.0, Expected::Admitted));
@@ -113,6 +117,40 @@ impl Cases {
             .get(&(request, caller))
             .copied()
             .unwrap_or(Expected::Refused(None))
+    }
+
+    fn doubts(&self, top: &At) -> Vec<Fault> {
+        let mut doubts = Vec::new();
+        for (name, Caller { claims, auxiliary, .. }) in &self.callers {
+            let at = top.join("callers").join(name);
+            for claims in claims.iter().chain(auxiliary) {
+                let empty = claims
+                    .iter()
+                    .filter(|(name, value)| value.is_null() && !["exp", "iat"].contains(&name.as_str()));
+                let remedy = "put a space after each colon, and write several values as [a, b]";
+                doubts.extend(empty.map(|(claim, _)| {
+                    at.fault(
+                        format!("the claim `{claim}` of `{name}` has no value, and is left out"),
+                        remedy,
+                    )
+                }));
+                doubts.extend((!claims.contains_key("iss")).then(|| {
+                    at.fault(
+                        format!("a token of `{name}` has no iss, so every route refuses it"),
+                        "add iss",
+                    )
+                }));
+            }
+        }
+        for (name, request) in &self.requests {
+            let doubt = crate::config::compile::doubt_of_method(request.head.method.as_str());
+            doubts.extend(doubt.map(|own| {
+                top.join("requests")
+                    .join(name)
+                    .fault(format!("`{}` {}", own.text, own.fault), own.remedy)
+            }));
+        }
+        doubts
     }
 
     fn expect(&mut self, at: &At, callers: Vec<(String, Expected)>) -> Result<(), Fault> {
@@ -183,6 +221,15 @@ fn request(at: &At, RequestForms(entry): RequestForms) -> Result<Request, Fault>
     let mut headers = HeaderMap::new();
     for (name, values) in entry.headers.0 {
         for value in values.0 {
+            if value
+                .split_whitespace()
+                .any(|word| word.starts_with("eyJ") && word.contains('.'))
+            {
+                return Err(at.fault(
+                    format!("the header `{name}` holds a token, which a test has no key for"),
+                    "give its claims in a caller's `claims`",
+                ));
+            }
             let line = name.parse::<HeaderName>().ok().zip(HeaderValue::try_from(value.0).ok());
             let added = line.and_then(|(name, value)| headers.try_append(name, value).ok());
             added.ok_or_else(|| fault(&format!("the header `{name}` cannot be sent")))?;

@@ -1,6 +1,6 @@
 //! What an OpenAPI document says: its base path, its operations, and the security of each.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 use std::rc::Rc;
 
@@ -10,11 +10,11 @@ use crate::config::compile::loader::Loader;
 use crate::config::read::fault::Fault;
 use crate::config::read::place::At;
 use crate::config::read::tree::{METHODS, Node};
-use crate::text::fits_a_challenge;
+use crate::text::{fits_a_challenge, quote};
 
 const MOST_OPERATIONS: usize = 10_000;
-/// The schemes and scopes in the security of all operations together.
-const MOST_NAMES: usize = 500_000;
+/// This bounds a path, an `operationId` and the name of a scheme, which are copied for each operation.
+const LONGEST_NAME: usize = 1_000;
 const MOST_FAULTS: usize = 10;
 const OTHER_KEYS_OF_A_PATH: [&str; 4] = ["summary", "description", "parameters", "servers"];
 
@@ -67,7 +67,6 @@ struct Reader<'l, 'a> {
     base_path: Option<String>,
     declared: Members,
     schemes: HashMap<String, Rc<Scheme>>,
-    names_read: usize,
 }
 
 pub(super) fn read(loader: &mut Loader<'_>, at: &At, path: &Path, remarks: &mut Remarks) -> Option<Document> {
@@ -78,7 +77,6 @@ pub(super) fn read(loader: &mut Loader<'_>, at: &At, path: &Path, remarks: &mut 
         base_path: base_path(&top.node),
         declared: Members::default(),
         schemes: HashMap::new(),
-        names_read: 0,
     };
     let mut faults = Vec::new();
     let operations = reader.operations(&top, &mut faults).map_err(|cause| faults.push(cause));
@@ -109,15 +107,27 @@ impl Reader<'_, '_> {
             .or(top.get("securityDefinitions"));
         self.declared = self.section(declared, "securitySchemes")?;
         let usual = top.get("security");
+        for key in self
+            .section(Some(top.clone()), "the document")?
+            .keys()
+            .filter(|key| is_misspelt_security(key))
+        {
+            self.remarks.add(
+                format!("`{key}` is not read as `security`"),
+                "correct its spelling",
+                &"the top of the document",
+            );
+        }
         let mut operations = Vec::new();
         for section in ["paths", "x-ms-paths"] {
             for (path, item) in self.section(top.get(section), section)? {
                 if !path.starts_with("x-") {
                     faults.extend(self.read_path(&path, &item, usual.as_ref(), &mut operations).err());
                 }
-                if operations.len() > MOST_OPERATIONS || self.names_read > MOST_NAMES {
+                if operations.len() > MOST_OPERATIONS || self.files.is_exhausted() {
+                    faults.clear();
                     return Err(format!(
-                        "the document is too large: it has over {MOST_OPERATIONS} operations, or {MOST_NAMES} scopes"
+                        "the document is too large: it has over {MOST_OPERATIONS} operations, or expands to too much"
                     ));
                 }
                 if faults.len() >= MOST_FAULTS {
@@ -145,6 +155,9 @@ impl Reader<'_, '_> {
         usual: Option<&Value>,
         found: &mut Vec<Operation>,
     ) -> Result<(), String> {
+        if path.len() > LONGEST_NAME {
+            return Err(format!("the path {} is longer than {LONGEST_NAME} bytes", quote(path)));
+        }
         let item = self.section(Some(item.clone()), path)?;
         for (key, value) in &item {
             let mut operation = Operation {
@@ -171,10 +184,8 @@ impl Reader<'_, '_> {
                 .files
                 .members(value)
                 .map_err(|fault| format!("the operation {operation} {fault}"))?;
-            operation.id = members
-                .get("operationId")
-                .and_then(|id| id.node.as_text())
-                .map(Into::into);
+            let id = members.get("operationId").and_then(|id| id.node.as_text());
+            operation.id = id.filter(|id| id.len() <= LONGEST_NAME).map(Into::into);
             self.remark_on_keys(&operation, &members, item.get("servers"));
             let security = members
                 .get("security")
@@ -182,19 +193,14 @@ impl Reader<'_, '_> {
                 .map(|own| self.security(own))
                 .transpose();
             operation.security = security.map_err(|fault| format!("the `security` of {operation} {fault}"))?;
+            self.remark_on_generators(&operation);
             found.push(operation);
         }
         Ok(())
     }
 
     fn remark_on_keys(&mut self, operation: &Operation, members: &Members, servers: Option<&Value>) {
-        let is_misspelt = |key: &&String| {
-            *key != "security"
-                && key.len() < 12
-                && strsim::damerau_levenshtein(&key.to_lowercase(), "security") <= 2
-                && !key.starts_with("x-")
-        };
-        for key in members.keys().filter(is_misspelt) {
+        for key in members.keys().filter(|key| is_misspelt_security(key)) {
             self.remarks.add(
                 format!("`{key}` is not read as `security`"),
                 "correct its spelling",
@@ -213,6 +219,42 @@ impl Reader<'_, '_> {
         }
     }
 
+    /// Some documents mean other than they say, by the habits of whatever wrote them.
+    fn remark_on_generators(&mut self, operation: &Operation) {
+        let Operation {
+            method,
+            path,
+            id,
+            security,
+        } = operation;
+        // FastAPI ends each operationId with the path and the method.
+        let ending = || {
+            format!(
+                "{}_{}",
+                path.replace(|letter: char| !letter.is_alphanumeric(), "_"),
+                method.to_lowercase()
+            )
+        };
+        let mut names = HashSet::new();
+        let mut schemes = security.iter().flat_map(|own| own.iter().flatten());
+        if id.as_ref().is_some_and(|id| id.ends_with(&ending()))
+            && !schemes.all(|(scheme, _)| names.insert(&scheme.name))
+        {
+            let cause =
+                "FastAPI writes two dependencies on one scheme as alternatives, so either one's scopes are enough for";
+            self.remarks.add(
+                cause,
+                "name all of the scopes in one Security(), or upgrade FastAPI",
+                operation,
+            );
+        }
+        if matches!(Vec::from_iter(path.splitn(4, '/'))[..], ["", first, "providers", _] if first.starts_with('{')) {
+            let cause = "an ARM scope has several segments, but a parameter takes only one, at";
+            self.remarks
+                .add(cause, "give each kind of scope an earlier route of its own", operation);
+        }
+    }
+
     fn security(&mut self, value: &Value) -> Result<Rc<[Requirement]>, String> {
         let mut requirements = Vec::new();
         for item in self.files.items(value)? {
@@ -226,7 +268,6 @@ impl Reader<'_, '_> {
                     .files
                     .items(&scopes)
                     .map_err(|fault| format!("has `{name}`, whose value {fault}"))?;
-                self.names_read += 1 + scopes.len();
                 let scope = |own: &Value| {
                     Some(
                         own.node
@@ -240,10 +281,6 @@ impl Reader<'_, '_> {
                     self.scheme(&name)?,
                     scopes.ok_or(format!("gives `{name}` a value that is not one scope"))?,
                 ));
-            }
-            self.names_read += 1;
-            if self.names_read > MOST_NAMES {
-                return Err("is too large".into());
             }
             requirements.push(requirement);
         }
@@ -290,6 +327,11 @@ impl Reader<'_, '_> {
         self.schemes.insert(name.into(), Rc::clone(&scheme));
         Ok(scheme)
     }
+}
+
+fn is_misspelt_security(key: &str) -> bool {
+    let is_near = key.len() < 12 && strsim::damerau_levenshtein(&key.to_lowercase(), "security") <= 2;
+    is_near && key != "security" && !key.starts_with("x-")
 }
 
 fn base_path(top: &Node) -> Option<String> {

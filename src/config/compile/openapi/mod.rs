@@ -14,13 +14,18 @@ use self::security::Schemes;
 use super::access::Context;
 use super::loader::Loader;
 use super::routes::RouteList;
-use super::{foreign_syntax, route};
+use super::{credentials, foreign_syntax, route};
 use crate::auth::{Access, Mode};
 use crate::config::read::file;
 use crate::config::read::place::At;
 use crate::config::read::value::Text;
 use crate::route::{Matcher, PathPattern, Preflights, Segment};
 use crate::snapshot::Route;
+
+/// The operations of all documents together, each counted once for each of its hosts.
+pub(super) const MOST_OPERATIONS: usize = 20_000;
+/// A request's segment is tried against each kind of template, such as `{name}.json`, in turn.
+const MOST_TEMPLATES: usize = 500;
 
 /// A route's document, read but not yet compiled.
 pub(super) struct Api {
@@ -81,6 +86,17 @@ impl Api {
             mut remarks,
         } = self;
         let (faults_before, warnings_before) = (loader.faults.len(), loader.warnings.len());
+        list.operations += document.operations.len() * mount.matcher.hosts.len().max(1);
+        if list.operations > MOST_OPERATIONS {
+            let cause = format!(
+                "the config is too large: it has over {MOST_OPERATIONS} operations, counting each once for each host"
+            );
+            return loader.fail(
+                &mount.at.join("openapi"),
+                cause,
+                "mount fewer documents, or name hosts with a wildcard",
+            );
+        }
         let rest = mount.rest(loader).filter(|_| loader.faults.len() == faults_before)?;
         let operations = mount.ranked(loader, &document.operations, &mut remarks)?;
         let mut alike: HashMap<_, Vec<&Operation>> = HashMap::new();
@@ -90,7 +106,7 @@ impl Api {
                 .or_default()
                 .push(operation);
         }
-        let schemes = Schemes::of(&document.operations, settings.scope_lists);
+        let schemes = Schemes::of(&document.operations, &settings, &mount.entry);
         for (path, operation) in &operations {
             // No request shows which of two such operations it is for, so it must meet the security of both.
             let alike = alike.get(&(&operation.method, path.segments()))?;
@@ -110,6 +126,7 @@ impl Api {
             let route = route::compile(loader, mount.at, mount.name, entry, &matcher, mount.context);
             if let Some(mut route) = route {
                 add_security(&mut route, operation, alike, &schemes, &mut remarks);
+                mount.open_to_guests(loader, &mut route, Guests::of_all(alike), &settings);
                 route.rewrite = rest.0.rewrite.as_ref().map(|own| own.narrowed_to(path));
                 route.operation = Some(operation.id.clone().unwrap_or_else(|| operation.to_string()));
                 list.add(loader, mount.at, (route, matcher), metadata);
@@ -165,13 +182,28 @@ impl Mount<'_> {
             let own = operation.path.split(['?', '#']).next().unwrap_or_default();
             let path = PathPattern::parse(&self.whole_path(own)).map_err(|fault| {
                 let cause = format!("the path of the operation {operation} {fault}");
-                loader.fault(&self.at.join("openapi"), cause, "correct the document");
+                loader.fault(
+                    &self.at.join("openapi"),
+                    cause,
+                    "take it out of the document, and give it an earlier route of its own",
+                );
             });
             if let Some(doubt) = foreign_syntax::of_path(own) {
                 let remedy = "write {name} for one segment, or give the path an earlier route of its own";
                 remarks.add(format!("`{}` {}", doubt.text, doubt.fault), remedy, operation);
             }
             operations.push((path.ok()?, operation));
+        }
+        let segments = operations.iter().flat_map(|(path, _)| path.segments());
+        if HashSet::<_>::from_iter(segments.filter(|own| matches!(own, Segment::Template(_)))).len() > MOST_TEMPLATES {
+            let cause = format!(
+                "the document is too large: it has over {MOST_TEMPLATES} kinds of segment such as {{name}}.json"
+            );
+            return loader.fail(
+                &self.at.join("openapi"),
+                cause,
+                "write routes for this API in place of `openapi`",
+            );
         }
         operations.sort_by_cached_key(|(path, operation)| {
             let ranks = path.segments().iter().map(Segment::rank);
@@ -213,6 +245,23 @@ impl Mount<'_> {
         }
     }
 
+    /// Settles what an operation that guests may call keeps of its route's `auth`.
+    fn open_to_guests(&self, loader: &mut Loader<'_>, route: &mut Route, guests: Guests, settings: &file::OpenApi) {
+        match (&mut route.access, &self.entry.auth) {
+            // Clients send their credentials to every operation, and the backend of one that is public must not get them.
+            (Access::Public, Some(auth)) if self.entry.forward.tokens != Some(true) => {
+                route.forwarding.sources = credentials::sources(loader, &self.at.join("auth"), auth);
+                route.forwarding.keep_tokens = false;
+            }
+            // Report mode must not count the guests whom enforcing would admit.
+            (Access::Protected(policy), _) if policy.mode == Mode::Report && settings.allow_public == Some(true) => {
+                policy.exempts_guests =
+                    guests == Guests::Optional && policy.rules.iter().all(|(_, own)| own.guards_as.is_none());
+            }
+            _ => {}
+        }
+    }
+
     /// The route's own entry, as open to guests as the operation and `allow_public` both let it be.
     fn entry_for(
         &self,
@@ -221,7 +270,7 @@ impl Mount<'_> {
         settings: &file::OpenApi,
         remarks: &mut Remarks,
     ) -> file::Route {
-        let guests = alike.iter().map(|own| Guests::of(own)).min().unwrap_or(Guests::Refused);
+        let guests = Guests::of_all(alike);
         let mut entry = file::Route {
             rewrite: None,
             ..self.entry.clone()
@@ -288,6 +337,10 @@ fn add_security(
 }
 
 impl Guests {
+    fn of_all(alike: &[&Operation]) -> Self {
+        alike.iter().map(|own| Self::of(own)).min().unwrap_or(Self::Refused)
+    }
+
     fn of(operation: &Operation) -> Self {
         match operation.security.as_deref() {
             None => Self::Unmentioned,

@@ -14,6 +14,8 @@ use crate::config::read::tree::Node;
 /// The bytes of all the files of one document.
 const LARGEST_DOCUMENT: u64 = 16 << 20;
 const MOST_FILES: usize = 2_000;
+const MOST_WORK: usize = 1_000_000;
+const BYTES_IN_A_PIECE: usize = 32;
 const LONGEST_CHAIN: usize = 16;
 
 /// A value, and the file from which its references start.
@@ -32,6 +34,8 @@ pub(super) struct Files<'l, 'a> {
     folder: PathBuf,
     read: HashMap<PathBuf, Option<Value>>,
     bytes: u64,
+    /// The work so far, in values and in pieces of their text. References can make it far larger than the files.
+    work: usize,
 }
 
 impl Value {
@@ -56,6 +60,7 @@ impl<'l, 'a> Files<'l, 'a> {
             folder: path.parent()?.into(),
             read: HashMap::new(),
             bytes: 0,
+            work: 0,
         };
         let top = files.file(path)?;
         Some((files, top))
@@ -67,7 +72,7 @@ impl<'l, 'a> Files<'l, 'a> {
         }
         let top = self
             .loader
-            .read_path(self.at, path.into(), LARGEST_DOCUMENT)
+            .read_whole(self.at, path, LARGEST_DOCUMENT)
             .and_then(|document| {
                 self.bytes += document.text.len() as u64;
                 let node = self.loader.accept(Node::parse(path, &document.text))?;
@@ -87,6 +92,7 @@ impl<'l, 'a> Files<'l, 'a> {
             let Node::Map(own) = &*value.node else {
                 return Err(not_a("mapping", &value.node));
             };
+            self.charge(own.iter().map(|(key, node)| (key.len(), node)))?;
             for (key, node) in own.iter().filter(|(key, _)| *key != "$ref") {
                 let is_only_words =
                     ["summary", "description", "tags", "parameters"].contains(&key.as_str()) || key.starts_with("x-");
@@ -102,8 +108,32 @@ impl<'l, 'a> Files<'l, 'a> {
     pub(super) fn items(&mut self, value: &Value) -> Result<Vec<Value>, String> {
         let value = self.chain(value)?.pop().ok_or("is empty")?;
         match &*value.node {
-            Node::List(items) => Ok(items.iter().map(|node| value.child(node)).collect()),
+            Node::List(items) => {
+                self.charge(items.iter().map(|node| (0, node)))?;
+                Ok(items.iter().map(|node| value.child(node)).collect())
+            }
             other => Err(not_a("list", other)),
+        }
+    }
+
+    pub(super) fn is_exhausted(&self) -> bool {
+        self.work > MOST_WORK
+    }
+
+    /// A member comes with the length of its key. An item has none, and costs by its own text.
+    fn charge<'n>(&mut self, values: impl Iterator<Item = (usize, &'n Rc<Node>)>) -> Result<(), String> {
+        let cost = |(key, node): (usize, &Rc<Node>)| {
+            1 + if key == 0 {
+                node.as_text().map_or(0, str::len)
+            } else {
+                key
+            } / BYTES_IN_A_PIECE
+        };
+        self.work += values.map(cost).sum::<usize>();
+        if self.is_exhausted() {
+            Err("is too large".into())
+        } else {
+            Ok(())
         }
     }
 

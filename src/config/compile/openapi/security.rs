@@ -6,23 +6,31 @@ use super::document::{Operation, Requirement, Scheme, SchemeKind};
 use super::remarks::Remarks;
 use crate::auth::rules::{Alternative, Credential, Security};
 use crate::auth::{API_KEY, Audience, Policy};
-use crate::config::read::file::ScopeLists;
+use crate::config::read::file::{self, ScopeLists};
 
 /// The schemes that a document's operations name.
 pub(super) struct Schemes<'a> {
     all: BTreeMap<&'a str, &'a Scheme>,
     scope_lists: ScopeLists,
+    /// The route lists Authorization in `token_sources`, which says that a key there is a token.
+    names_authorization: bool,
 }
 
 impl<'a> Schemes<'a> {
-    pub(super) fn of(operations: &'a [Operation], scope_lists: ScopeLists) -> Self {
+    pub(super) fn of(operations: &'a [Operation], settings: &file::OpenApi, entry: &file::Route) -> Self {
+        let mut headers = entry
+            .auth
+            .iter()
+            .flat_map(|own| &own.token_sources)
+            .filter_map(|own| own.header.as_ref());
         let requirements = operations.iter().filter_map(|own| own.security.as_deref()).flatten();
         let all = requirements
             .flatten()
             .map(|(scheme, _)| (scheme.name.as_str(), &**scheme));
         Self {
             all: all.collect(),
-            scope_lists,
+            scope_lists: settings.scope_lists,
+            names_authorization: headers.any(|own| own.eq_ignore_ascii_case("authorization")),
         }
     }
 
@@ -46,11 +54,8 @@ impl<'a> Schemes<'a> {
             if alternatives.is_empty() {
                 return None;
             }
-            for credential in [Credential::ANY_TOKEN, Credential::ApiKey] {
-                if !alternatives
-                    .iter()
-                    .any(|own| own.credential.is_a_key() == credential.is_a_key())
-                {
+            for credential in Credential::taken_by(policy) {
+                if !alternatives.iter().any(|own| credential.covers(&own.credential)) {
                     alternatives.push(Alternative {
                         credential,
                         scopes: Vec::new(),
@@ -99,7 +104,7 @@ impl<'a> Schemes<'a> {
                     )
                 }
                 (Some(Credential::Token { iss, audiences }), _)
-                    if *iss != scheme.iss || audiences.is_empty() != scheme.audiences.is_empty() =>
+                    if *iss != scheme.iss || (audiences.is_empty() && !scheme.audiences.is_empty()) =>
                 {
                     remark(
                         format!(
@@ -138,6 +143,7 @@ impl<'a> Schemes<'a> {
             SchemeKind::OAuth => true,
             SchemeKind::Bearer => takes_tokens,
             SchemeKind::ApiKey { place, name } => match place.as_str() {
+                "header" if name.eq_ignore_ascii_case("authorization") => self.names_authorization,
                 "header" => sources.headers.iter().any(|own| own == name.as_str()),
                 "query" => sources.parameters.contains(&name.to_ascii_lowercase()),
                 _ => sources.cookies.contains(name),
@@ -156,9 +162,17 @@ impl<'a> Schemes<'a> {
         // A route that has none of the document's issuers, as in staging, is taken to have replaced them all.
         let is_bound = scheme.iss.is_some() && self.all.values().any(|own| is_trusted(own));
         let is_accepted = |own: &&String| policy.audiences.contains(&Audience::Exact((*own).clone()));
+        let mut audiences: Vec<_> = scheme.audiences.iter().filter(is_accepted).cloned().collect();
+        // In Cloud Endpoints a scheme that names no audience has the service's own, and none of another scheme's.
+        let is_anothers = |own: &String| self.all.values().any(|scheme| scheme.audiences.contains(own));
+        let all = || policy.audiences.iter().map(|own| own.for_host("{host}").into_owned());
+        if is_bound && scheme.audiences.is_empty() && all().any(|own| is_anothers(&own)) {
+            audiences = all().filter(|own| !is_anothers(own)).collect();
+            audiences.first()?;
+        }
         (takes_tokens && (!is_bound || is_trusted(scheme))).then(|| Credential::Token {
             iss: scheme.iss.clone().filter(|_| is_bound),
-            audiences: scheme.audiences.iter().filter(is_accepted).cloned().collect(),
+            audiences,
         })
     }
 
@@ -191,7 +205,7 @@ fn remedy_for(kind: &SchemeKind) -> &'static str {
     match kind {
         SchemeKind::OAuth | SchemeKind::Bearer => "give the route that scheme's issuer and audience",
         SchemeKind::ApiKey { .. } => {
-            "set `api_keys_file`; if the scheme is a bearer token, give it the type http or oauth2"
+            "set `api_keys_file`; if the scheme stands for a token, name its header in `token_sources`"
         }
         SchemeKind::Other => "use a bearer token or an API key, or give these operations an earlier route",
     }
