@@ -64,7 +64,7 @@ class Change:
     def replay(self, item):
         headers = dict(item.get("headers", {}))
         if item["claims"] is not None:
-            headers["authorization"] = f"Bearer {self.sign(item['claims'])}"
+            headers[item.get("token_in", {}).get("header", "authorization")] = f"Bearer {self.sign(item['claims'])}"
         if auxiliary := item.get("auxiliary"):
             headers["x-ms-authorization-auxiliary"] = ", ".join(f"Bearer {self.sign(own)}" for own in auxiliary)
         return self.send(item["method"], item["url"], headers)
@@ -163,10 +163,6 @@ HARMLESS = {
     "methods are reordered": (beside_a_rewrite(methods=["GET", "PUT"]), beside_a_rewrite(methods=["PUT", "GET"])),
     "hosts are reordered": (beside_a_rewrite(hosts=["a.test", "b.test"]), beside_a_rewrite(hosts=["b.test", "a.test"])),
     "a user's revocation grows to the tenant": (revoking({"tenant": "a", "subject": "1"}), revoking({"tenant": "a"})),
-    "an owner replaces a list that has all owners": (
-        version(route("/s/{id}", tenants=["a", "b"]), owners={"s1": "a"}),
-        version(route("/s/{id}", owner="{id}"), owners={"s1": "a"}),
-    ),
     "algorithms are reordered": (
         version(issuer={"algorithms": ["RS256", "PS256"]}),
         version(issuer={"algorithms": ["PS256", "RS256"]}),

@@ -188,16 +188,18 @@ def test_a_public_operation_keeps_the_routes_query_token_from_the_backend(site):
 
 
 @pytest.mark.parametrize("has_document", [False, True])
-def test_a_federated_entity_with_a_fixed_name_is_not_paged(site, has_document):
+def test_a_federated_operation_is_paged_as_an_exact_route_with_its_path_is(site, has_document):
     describe(site, {"/settings/current": {}})
     if not has_document:
         del site.route["openapi"]
+        site.route |= {"path": "/v1/settings/current", "exact": True}
     del site.route["upstream"]
     site.route["federate"] = {"providers": [{"vendor": "one", "provider": "one", "upstream": "api"}]}
     site.backend.reply = {"id": "current"}
     site.start()
     answer = send(site, "/v1/settings/current", holder(site, "read"))
-    assert (answer.status, [request.path for request in site.backend.seen]) == (200, ["/v1/settings/current"])
+    assert answer.status == 200
+    assert [request.path for request in site.backend.seen] == ["/v1/settings/current?$top=100"]
 
 
 def test_a_team_cannot_add_to_the_metadata_of_a_resource_outside_its_path(site):

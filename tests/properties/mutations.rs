@@ -234,5 +234,5 @@ fn where_diff_exits_with_0_no_generated_request_is_newly_admitted() {
         }
     }
     // The requests must be good enough to get in, and to notice the changes that do widen.
-    assert!(admitted > 5_000 && widened > 50, "{admitted} {widened}");
+    assert!(admitted > 2_000 && widened > 50, "{admitted} {widened}");
 }

@@ -18,7 +18,7 @@ const WITHOUT_EFFECT: &str = "listen.address listen.workers listen.drain.min lis
     upstreams.health.path upstreams.health.interval upstreams.outliers upstreams.client_certificate.cert
     upstreams.client_certificate.key upstreams.protocol upstreams.ca_file upstreams.timeout
     rate_limits.by rate_limits.rate rate_limits.burst rate_limits.methods rate_limits.remaining_header
-    routes.name routes.errors routes.rate_limits routes.federate.timeout routes.federate.order_by routes.federate.bulk
+    routes.name routes.errors routes.rate_limits routes.federate.timeout routes.federate.order_by
     routes.federate.providers.vendor routes.federate.providers.provider
     routes.resource_metadata.authorization_servers routes.resource_metadata.scopes
     routes.forward.tokens routes.forward.payload_padded routes.forward.assertion.audience";

@@ -23,7 +23,7 @@ token_sources.cookie | undecided | | token_sources: [{cookie: a}]
 ignore_authorization | undecided | token_sources: [{query: a}], ignore_authorization: true | token_sources: [{query: a}]
 auxiliary.min | shown | auxiliary: {min: 2} | auxiliary: {min: 1}
 auxiliary.max | shown | auxiliary: {max: 1} |
-auxiliary.tenants | shown | auxiliary: {tenants: a} | auxiliary: {tenants: [a, b]}
+auxiliary.tenants | shown | auxiliary: {tenants: a} | auxiliary: {tenants: [a, c]}
 auxiliary.trusted_clients | undecided | | auxiliary: {trusted_clients: a}
 linked.anywhere | undecided | linked: {anywhere: true, body: a} | linked: {body: a}
 linked.body | undecided | linked: {body: [a, b]} | linked: {body: a}
@@ -46,6 +46,7 @@ methods | shown | OPEN, methods: HEAD | OPEN, methods: GET
 rewrite | undecided | OPEN, rewrite: /a | OPEN, rewrite: /b
 upstream | undecided | OPEN | upstream: other, public: true
 federate.providers.upstream | undecided | OPEN | public: true, federate: {providers: [{vendor: a, provider: b, upstream: other}]}
+federate.bulk | undecided | public: true, federate: {bulk: true, providers: [{vendor: a, provider: b, upstream: api}]} | OPEN
 public | shown | GUARDED | OPEN
 deny | shown | deny: true | GUARDED
 include | shown | deny: true | include: team.yaml
@@ -67,6 +68,9 @@ iss | shown | iss: a | iss: [a, b]
 tenants | shown | iss: a, tenants: a | iss: a, tenants: [a, b]
 audience_aliases | shown | iss: a | iss: a, audience_aliases: {a: b}
 role_map | shown | iss: a, role_map: {a: r} | iss: a, role_map: {a: r, b: r}
+algorithms | undecided | iss: a, algorithms: RS256 | iss: a
+typ | undecided | iss: a, typ: at+jwt | iss: a
+tenant_claim | undecided | iss: a | iss: a, tenant_claim: org
 clock_skew | undecided | iss: a | iss: a, clock_skew: 1h";
 
 const AT_THE_TOP: &str = "

@@ -72,7 +72,7 @@ async fn a_way_around_is_a_warning_with_an_example_that_gets_in() {
 
 #[tokio::test]
 async fn an_exception_that_the_config_spells_out_is_no_warning() {
-    let mounted = "path: '/v2/{id}', rewrite: '/t/{id}', auth: {audiences: $AUDIENCE, tenants: '{id}', scopes: more}";
+    let mounted = "path: '/v2/{id}', rewrite: '/t/{id}', auth: {audiences: $AUDIENCE, tenants: '{id}'}";
     assert_warnings(&[
         (&["path: /api/health, public: true", "path: /api, auth: {AUTH}"], ""),
         (

@@ -105,7 +105,12 @@ async fn each_operation_needs_its_own_security_and_all_else_is_not_found() {
     let refused = with_scopes(&gateway, "GET", "/v1/users/7", "").send().await;
     assert_has(refused.header("www-authenticate"), "scope=\"read\"");
     assert_eq!(gateway.process.logged("getUser").await["route"], "api");
-    assert_eq!(gateway.metric("requests_total route=\"api\" status=\"404\"").await, 4.0);
+    assert_eq!(
+        gateway
+            .metric("requests_total code=\"route_not_found\",route=\"api\"")
+            .await,
+        4.0
+    );
     gateway.replace("parts/file.yaml", "put: {}").await;
     with_scopes(&gateway, "GET", "/v1/files/a.csv", "read")
         .refused(404, "route_not_found")
@@ -142,7 +147,7 @@ async fn what_cannot_be_honoured_is_a_warning_that_names_the_operation() {
     for part in [
         "the scheme `basic`, so that admits no one to: GET /basic\n",
         "`oauth` and `key` together admit no one to: GET /basic\n",
-        "`allow_public` is not set, so they are refused at: GET /optional, GET /users/me\n",
+        "`allow_public` is not set, so they are refused at: GET /users/me, GET /optional\n",
         "must meet that of all: GET /items, GET /items/\n",
         "is valid: 2 routes, 1 issuer, 1 upstream, 0 owners, 9 operations",
     ] {
