@@ -245,5 +245,6 @@ def test_an_arm_scope_is_served_or_warned_of(site):
 def test_an_api_key_scheme_in_authorization_is_met_by_a_token(site):
     """Kubernetes declares its bearer token so, since OpenAPI 2.0 has no type for one."""
     schemes = {"BearerToken": {"type": "apiKey", "in": "header", "name": "authorization"}}
-    send, _ = serve_document(site, {"/api": {"get": {}}}, schemes, security=[{"BearerToken": []}])
+    auth = {"token_sources": [{"header": "authorization"}]}
+    send, _ = serve_document(site, {"/api": {"get": {}}}, schemes, auth, security=[{"BearerToken": []}])
     assert send("GET", "/api", bearer(site))[0] == 200
