@@ -228,10 +228,11 @@ fn own_issuer_gaps(id: &str, issuer: &Issuer, was: &Tenant, found: &mut impl FnM
         });
     };
     let gaps = issuer_gaps(issuer, earlier, false);
-    let for_rules = gaps
-        .is_empty()
-        .then(|| issuer_gaps(issuer, earlier, true))
-        .unwrap_or_default();
+    let for_rules = if gaps.is_empty() {
+        issuer_gaps(issuer, earlier, true)
+    } else {
+        Vec::new()
+    };
     gaps.iter().for_each(|gap| found(Reach::OwnIssuers, &|| gap.clone()));
     for_rules
         .iter()
