@@ -126,6 +126,9 @@ catalogue! {
     ApiKeyInvalid "api_key_invalid" 1024 UNAUTHORIZED TOKEN "InvalidAuthenticationToken" "API key invalid"
         "The API key is unknown or has expired"
         "Send the whole key, or make a new one with `tenantgate key new`.";
+    SignInFailed "sign_in_failed" 1025 UNAUTHORIZED None "AuthenticationFailed" "Missing or invalid credentials"
+        "The sign-in could not be completed"
+        "Open the page again. If it fails again, the log line has the issuer's error.";
     RequestMalformed "request_malformed" 2001 BAD_REQUEST REQUEST "InvalidRequest" ""
         "The request is malformed or ambiguous"
         "Send one Host, one primary credential, and a path without dot segments.";
@@ -183,6 +186,9 @@ catalogue! {
     UpstreamTimeout "upstream_timeout" 5003 GATEWAY_TIMEOUT None "GatewayTimeout" ""
         "The backend did not answer in time"
         "Check the backend, or raise the upstream's `timeout`.";
+    CredentialUnavailable "credential_unavailable" 5004 SERVICE_UNAVAILABLE None "ServiceUnavailable" ""
+        "The gateway could not get a token from the issuer"
+        "Retry shortly. The `token request failed` log line gives the cause.";
 }
 
 impl Code {
@@ -204,6 +210,7 @@ impl Code {
             bearer_error: self.entry().bearer_error,
             parameters: Vec::new(),
             headers: Vec::new(),
+            page_link: None,
         }))
     }
 }
@@ -250,6 +257,8 @@ pub(crate) struct Details {
     /// Further parameters of the `WWW-Authenticate` challenge, such as `acr_values`.
     pub(crate) parameters: Vec<(&'static str, String)>,
     pub(crate) headers: Vec<(HeaderName, HeaderValue)>,
+    /// A person gets a page in place of JSON, with a link to this local address.
+    pub(crate) page_link: Option<String>,
 }
 
 /// A request's caller, or what its token claims of one.
@@ -279,6 +288,11 @@ impl Refusal {
 
     pub(crate) fn caused_by(mut self, cause: impl fmt::Display) -> Self {
         self.cause = Some(cause.to_string());
+        self
+    }
+
+    pub(crate) fn on_a_page(mut self, link: &str) -> Self {
+        self.page_link.get_or_insert_with(|| link.into());
         self
     }
 

@@ -21,6 +21,7 @@ use crate::proxy::{Address, Upstream};
 use crate::respond::{Cors, Documents, MetadataLink, Style};
 use crate::revocation::Revoked;
 use crate::route::{Rewrite, Table, Target};
+use crate::sign_in::OWN_PATHS;
 use crate::spans::Tracer;
 use crate::store::Store;
 use crate::telemetry::RouteMetrics;
@@ -168,6 +169,10 @@ impl CompiledConfig {
     /// Whether a response of the gateway's own, other than a refusal, can reach the client.
     pub(crate) fn can_respond(&self) -> bool {
         self.listener.dialect.is_none_or(Dialect::relays_any_response)
+    }
+
+    pub(crate) fn has_own_path(&self, request: &Parts) -> bool {
+        self.trust.sessions.is_some() && request.uri.path().starts_with(OWN_PATHS)
     }
 
     /// The resource metadata that the request asks for, if any.

@@ -11,7 +11,7 @@ const LARGEST_FILE: u64 = 16 << 20;
 
 /// Any change to one of these, or to a key below it, is undecided.
 const UNDECIDED: &str = "listen.plaintext listen.decision_service listen.trusted_proxies listen.tls.client_certificates \
-    decryption_keys tenants.allow_networks store.url \
+    decryption_keys tenants.allow_networks store.url sessions.lifetime sessions.idle routes.forward.credential issuers.client.id \
     issuers.discovery issuers.jwks_uri issuers.secret_encoding issuers.allow_http issuers.subject_claim \
     issuers.audience_claim issuers.roles_claim issuers.scopes_claim issuers.app_only_if issuers.tolerate \
     issuers.introspection issuers.tenant issuers.principal_claim";

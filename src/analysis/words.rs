@@ -52,9 +52,11 @@ pub(super) fn credentials(policy: &Policy) -> String {
     let own = policy.takes_tenant_issuers.then_some("each tenant's own issuer");
     let issuers = policy.issuers.iter().map(|own| own.name.as_str()).chain(own);
     let kinds = [
-        policy
-            .takes_tokens()
-            .then(|| format!("tokens of {} for {}", list(issuers, "or"), audiences(policy))),
+        policy.sign_in.as_ref().map(|own| match &own.issuer {
+            Some(issuer) if !own.asks_tenants_own => format!("a sign-in at {}", issuer.name),
+            _ => "a sign-in at the tenant's issuer".into(),
+        }),
+        (!policy.audiences.is_empty()).then(|| format!("tokens of {} for {}", list(issuers, "or"), audiences(policy))),
         policy.credentials.sources.takes_api_keys.then(|| "API keys".into()),
         policy.credentials.hmac_keys.as_ref().map(|_| "HMAC keys".into()),
     ];

@@ -15,7 +15,7 @@ pub(super) fn conceal(mut refusal: Refusal, is_unreadable: bool) -> Refusal {
 }
 
 /// Says which token failed, and whose it claims to be.
-pub(super) fn blame(mut refusal: Refusal, position: TokenPosition, claims: &Claims, tenant: Option<&str>) -> Refusal {
+pub(crate) fn blame(mut refusal: Refusal, position: TokenPosition, claims: &Claims, tenant: Option<&str>) -> Refusal {
     let plain = |id: Option<&str>| id.filter(|id| is_plain_id(id)).map(str::to_owned);
     refusal.client = plain(same_principal::client(claims));
     refusal.tenant = plain(tenant);

@@ -77,7 +77,7 @@ impl AuthContext<'_, '_> {
     }
 
     /// A mesh may have ended TLS before a plaintext listener. A caller gains nothing by claiming https.
-    pub(super) fn is_https(&self) -> bool {
+    pub(crate) fn is_https(&self) -> bool {
         self.peer.is_tls
             || self
                 .request

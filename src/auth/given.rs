@@ -38,14 +38,18 @@ impl<'p> AuthContext<'_, 'p> {
             .and_then(|own| own.strip_prefix('.')?.strip_suffix('.'));
         let claims = payload.and_then(decode_any_base64).and_then(Claims::parse);
         let claims = claims.ok_or_else(|| Code::TokenMalformed.because("The token was not given as a caller's claims"));
-        let token = Arc::new(
-            claims
-                .and_then(Jws::introspected)
-                .map_err(|own| own.of_token(position))?,
-        );
-        let (claims, issuer) = (&token.claims, policy.issuer_of(&token.claims, self.tenants));
+        let mut token = claims
+            .and_then(Jws::introspected)
+            .map_err(|own| own.of_token(position))?;
+        let issuer = policy.issuer_of(&token.claims, self.tenants);
+        token.is_of_a_session = position == TokenPosition::Primary
+            && issuer.is_some_and(|own| policy.takes_as_a_session(own, &token.claims));
+        let token = Arc::new(token);
+        let claims = &token.claims;
         trace.saw_answer(position, &token);
-        check_shape(policy, issuer, &token).map_err(|own| own.of_token(position))?;
+        if !token.is_of_a_session {
+            check_shape(policy, issuer, &token).map_err(|own| own.of_token(position))?;
+        }
         trace.enter(Some(position), Check::Issuer);
         let unknown = || {
             blame(

@@ -27,6 +27,9 @@ pub(crate) struct ClaimHeaders {
 }
 
 pub(crate) fn add_identity_headers(pass: &Pass<'_>, extra: &ClaimHeaders, headers: &mut HeaderMap) {
+    for (name, value) in pass.credential() {
+        headers.insert(name, value.clone());
+    }
     if let Some(refusal) = pass.reported() {
         headers.insert(ERROR, HeaderValue::from_static(refusal.code.name()));
     }

@@ -1,10 +1,12 @@
 //! The order of the checks on a request that has a route, and the proof that it passed them.
 
+use http::{HeaderName, HeaderValue, header};
+
 use super::blame::blame;
 use super::rules::{Candidate, Stage};
 use super::{
-    Access, AuthContext, BodySource, Check, Credentials, HmacKeys, Identity, Mode, Policy, Primary, Principal, Trace,
-    given, same_principal,
+    Access, AuthContext, BodySource, Check, Credentials, HmacKeys, Identity, Mode, Policy, Primary, Principal, Resumed,
+    SignIn, Trace, given, same_principal,
 };
 use crate::error::{Code, Refusal, TokenPosition};
 use crate::jose::Known;
@@ -17,6 +19,15 @@ pub(crate) struct Pass<'p> {
     identity: Option<Identity<'p>>,
     /// The first refusal that report mode waived.
     reported: Option<Refusal>,
+    /// Few requests have these, so the others do not carry their size.
+    extras: Option<Box<Extras>>,
+}
+
+#[derive(Default)]
+struct Extras {
+    session: Option<Resumed>,
+    /// The headers of the route's `forward.credential`.
+    credential: Vec<(HeaderName, HeaderValue)>,
 }
 
 impl<'p> AuthContext<'_, 'p> {
@@ -27,6 +38,12 @@ impl<'p> AuthContext<'_, 'p> {
         trace: &mut Trace,
     ) -> Result<Pass<'p>, Refusal> {
         access.check_open()?;
+        if let Some((policy, sign_in)) = access
+            .policy()
+            .and_then(|own| Some((own, own.sign_in_for(self.request)?)))
+        {
+            return Box::pin(self.check_person(policy, sign_in, body, trace)).await;
+        }
         let is_exempt = |policy: &&Policy| policy.exempts_guests && policy.credentials.finds_none(self.request);
         let (identity, reported) = match access.policy().filter(|policy| !is_exempt(policy)) {
             None => (None, None),
@@ -40,7 +57,75 @@ impl<'p> AuthContext<'_, 'p> {
                 Err(refusal) => return Err(refusal),
             },
         };
-        Ok(Pass { identity, reported })
+        Ok(Pass {
+            identity,
+            reported,
+            extras: None,
+        })
+    }
+
+    /// Checks a request that has no credential, unless that is a session.
+    async fn check_person(
+        &self,
+        policy: &'p Policy,
+        sign_in: &'p SignIn,
+        body: &mut impl BodySource,
+        trace: &mut Trace,
+    ) -> Result<Pass<'p>, Refusal> {
+        trace.enter(None, Check::Credentials);
+        let (checked, session) = match self.resume_session(policy, sign_in, trace).await {
+            Ok(Some((resumed, claims, issuer))) => {
+                let credentials = Credentials {
+                    primary: Primary::Token(resumed.presented()),
+                    auxiliary: Vec::new(),
+                    is_from_a_cookie: true,
+                };
+                let checked = match self.check_session(policy, (&resumed, claims, issuer), trace).await {
+                    Ok(primary) => {
+                        let mut identity = self.identity(primary, 0);
+                        match self.check_rules(policy, &credentials, &mut identity, body, trace).await {
+                            Ok(()) => Ok(identity),
+                            Err(refusal) => Err(identity.sign(refusal, &self.trust.logged_claims)),
+                        }
+                    }
+                    Err(refusal) => Err(refusal),
+                };
+                drop(credentials);
+                (checked, Some(resumed))
+            }
+            Ok(None) => {
+                let refusal = Code::TokenMissing.because("The request has no session or other credential");
+                (
+                    Err(refusal.with_remedy("Open the page in a browser, which is sent to sign in.")),
+                    None,
+                )
+            }
+            Err(refusal) => (Err(refusal), None),
+        };
+        let (identity, reported) = match checked {
+            Ok(identity) => (Some(identity), None),
+            Err(refusal) if policy.exempts_guests && session.is_none() && refusal.code == Code::TokenMissing => {
+                (None, None)
+            }
+            Err(mut refusal) => {
+                trace.fail(&refusal);
+                if policy.mode != Mode::Report {
+                    let lines = session.into_iter().flat_map(|own| own.cookies);
+                    refusal.headers.extend(lines.map(|line| (header::SET_COOKIE, line)));
+                    return Err(refusal);
+                }
+                (None, Some(refusal))
+            }
+        };
+        let extras = Extras {
+            session,
+            credential: Vec::new(),
+        };
+        Ok(Pass {
+            identity,
+            reported,
+            extras: Some(extras.into()),
+        })
     }
 
     async fn identify(
@@ -67,18 +152,20 @@ impl<'p> AuthContext<'_, 'p> {
                 .check_api_key(policy, key, trace)
                 .map_err(|refusal| refusal.of_token(TokenPosition::Primary))?,
         };
-        let auxiliary = Vec::with_capacity(credentials.auxiliary.len());
-        let listing = self
-            .tenants
-            .of_caller(primary.tenant(), primary.issuer(), primary.claims());
-        let mut identity = Identity {
-            primary,
-            auxiliary,
-            listing,
-        };
+        let mut identity = self.identity(primary, credentials.auxiliary.len());
         match self.check_rules(policy, &credentials, &mut identity, body, trace).await {
             Ok(()) => Ok(identity),
             Err(refusal) => Err(identity.sign(refusal, &self.trust.logged_claims)),
+        }
+    }
+
+    fn identity(&self, primary: Principal<'p>, auxiliaries: usize) -> Identity<'p> {
+        Identity {
+            listing: self
+                .tenants
+                .of_caller(primary.tenant(), primary.issuer(), primary.claims()),
+            auxiliary: Vec::with_capacity(auxiliaries),
+            primary,
         }
     }
 
@@ -231,6 +318,18 @@ impl<'p> Pass<'p> {
     /// Notes a rate limit that report mode only counts. The caller keeps the identity that its tokens proved.
     pub(crate) fn waive(&mut self, refusal: Refusal) {
         self.reported.get_or_insert(refusal);
+    }
+
+    pub(crate) fn session(&self) -> Option<&Resumed> {
+        self.extras.as_ref()?.session.as_ref()
+    }
+
+    pub(crate) fn set_credential(&mut self, headers: Vec<(HeaderName, HeaderValue)>) {
+        self.extras.get_or_insert_default().credential = headers;
+    }
+
+    pub(super) fn credential(&self) -> &[(HeaderName, HeaderValue)] {
+        self.extras.as_ref().map_or(&[], |extras| &extras.credential)
     }
 
     pub(crate) fn reported(&self) -> Option<&Refusal> {

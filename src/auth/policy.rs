@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::rules::{AllowIf, Description, OwnerRule, Permissions, Rule, RuleInput, Security, StepUp};
-use super::{Binding, CredentialRules, Linked, Owners};
+use super::{Binding, CredentialRules, Linked, Owners, SignIn};
 use crate::error::{Code, Refusal};
 use crate::issuer::{Issuer, Issuers, Tenants, same_tenant};
 use crate::jose::{Claims, Known};
@@ -48,6 +48,7 @@ pub(crate) struct Policy {
     /// The rules in the order of their checks, each with its description.
     pub(crate) rules: Vec<(Rule, Description)>,
     pub(crate) credentials: CredentialRules,
+    pub(crate) sign_in: Option<Box<SignIn>>,
     pub(crate) auxiliary_tenants: TenantRule,
     pub(crate) trusted_clients: Vec<String>,
     pub(crate) close_websockets_at_expiry: bool,

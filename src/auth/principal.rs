@@ -83,7 +83,7 @@ impl Principal<'_> {
         }
     }
 
-    pub(super) fn expires(&self) -> Option<f64> {
+    pub(crate) fn expires(&self) -> Option<f64> {
         match self {
             Self::Issued(token, _) => token.expires,
             Self::Declared(application) => application.expires,
@@ -95,6 +95,10 @@ impl Principal<'_> {
             Self::Issued(token, _) => token.issued,
             Self::Declared(_) => None,
         };
+        self.facts_at(issued)
+    }
+
+    pub(super) fn facts_at(&self, issued: Option<f64>) -> Facts<'_> {
         Facts::new(self.claims(), self.shape(), [self.tenant(), self.client()], issued)
     }
 
@@ -142,7 +146,7 @@ impl Principal<'_> {
 
     pub(crate) fn is_app_only(&self) -> bool {
         match self {
-            Self::Issued(token, issuer) => issuer.is_app_only(&token.claims),
+            Self::Issued(token, issuer) => !token.is_of_a_session && issuer.is_app_only(&token.claims),
             Self::Declared(_) => true,
         }
     }

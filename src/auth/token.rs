@@ -40,6 +40,13 @@ impl<'p> AuthContext<'_, 'p> {
         if self.trust.takes_given_credentials {
             return self.check_given_token(policy, position, &presented.token, trace);
         }
+        if policy.sign_in.is_some() && policy.audiences.is_empty() {
+            let refusal =
+                Code::AudienceNotAllowed.because("This route is for people who sign in, and takes no bearer token");
+            return Err(refusal
+                .with_remedy("Open it in a browser, or add `audiences` to the route.")
+                .of_token(position));
+        }
         // The start of a token and its first dot are enough to spare nearly all JWTs a closer look.
         let is_like_a_jwt = || presented.token.starts_with(b"eyJ") && presented.token.contains(&b'.');
         if (policy.introspecting.is_some() || (policy.takes_tenant_issuers && !is_like_a_jwt()))
@@ -290,7 +297,17 @@ impl<'p> AuthContext<'_, 'p> {
         let host = self.target.host.as_sent();
         let is_accepted = |found: &str| policy.audiences.iter().any(|audience| audience.matches(found, host));
         let is_an_alias = |found: &str| issuer.audiences_called(found).any(is_accepted);
-        if !audiences().any(|found| is_accepted(found) || is_an_alias(found)) {
+        if !token.is_of_a_session
+            && policy
+                .sign_in
+                .as_ref()
+                .is_some_and(|own| own.takes_no_bearer_of(issuer))
+        {
+            return Err(
+                Code::IssuerNotAllowed.because(format!("The issuer {} is trusted here only for sign-in", quote(iss)))
+            );
+        }
+        if !token.is_of_a_session && !audiences().any(|found| is_accepted(found) || is_an_alias(found)) {
             let expected = quote_all(policy.audiences.iter().map(|audience| audience.for_host(host)));
             let refusal = Code::AudienceNotAllowed
                 .because(format!("The audience {} is not accepted here", quote_all(audiences())));

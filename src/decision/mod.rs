@@ -1,6 +1,7 @@
 //! The one evaluation of a request: route, authenticate, authorize. The proxy, the decision service, `explain` and the
 //! fuzz targets all get their verdict here.
 
+mod own_paths;
 mod rivals;
 mod route;
 mod throttle;
@@ -20,6 +21,7 @@ use crate::forward::Admission;
 use crate::limit::{Buckets, KeyInputs};
 use crate::net::peer::Peer;
 use crate::route::Target;
+use crate::sign_in;
 use crate::snapshot::{Backend, Route, Snapshot};
 
 /// All that a verdict depends on, beside the request.
@@ -39,7 +41,7 @@ pub(crate) enum Verdict<'a> {
     Allow(Matched<'a>, Allowed<'a>),
     /// The route is absent if the request was refused before it had one.
     Refuse(Option<Matched<'a>>, Refusal),
-    /// The gateway answers by itself: a route's preflight, or resource metadata, which has no route.
+    /// The gateway answers by itself: a route's preflight or redirect to sign in, or a path of its own, which has no route.
     Respond(Option<Matched<'a>>, Box<Response<Bytes>>),
 }
 
@@ -68,6 +70,9 @@ impl<'a> Evaluator<'a> {
         if let Some(document) = config.document_for(head) {
             return Verdict::Respond(None, document.into());
         }
+        if config.has_own_path(head) {
+            return Box::pin(self.answer_own_path(head, body)).await;
+        }
         let matched = match find_route(config, head) {
             Ok((route, target)) => Matched { route, target },
             Err(refusal) => return Verdict::Refuse(None, refusal),
@@ -82,7 +87,21 @@ impl<'a> Evaluator<'a> {
         }
         match self.authorize(head, &matched, body, trace).await {
             Ok(allowed) => Verdict::Allow(matched, allowed),
-            Err(refusal) => Verdict::Refuse(Some(matched), refusal),
+            Err(refusal) => match matched
+                .route
+                .access
+                .policy()
+                .and_then(|own| Some((own, own.sign_in_for(head)?)))
+            {
+                Some(policy) if !self.is_dry_run && sign_in::is_a_navigation(head) => {
+                    let context = self.context(head, &matched.target);
+                    match Box::pin(sign_in::turn_away(&context, policy, refusal)).await {
+                        Ok(redirect) => Verdict::Respond(Some(matched), redirect.into()),
+                        Err(refusal) => Verdict::Refuse(Some(matched), refusal),
+                    }
+                }
+                _ => Verdict::Refuse(Some(matched), refusal),
+            },
         }
     }
 

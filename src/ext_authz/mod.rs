@@ -1,6 +1,7 @@
 //! The decision service, which Envoy calls ext_authz. It reads another proxy's auth request as the client's request
 //! that it describes, and writes the verdict in that proxy's dialect. It holds no rule of its own.
 
+mod direct;
 pub(crate) mod grpc;
 mod original;
 mod plain;
@@ -28,6 +29,8 @@ pub(crate) async fn answer(
 ) -> (Response<Download>, bool) {
     if dialect == Dialect::EnvoyGrpc {
         Box::pin(grpc::answer(pipeline, auth_request, body, overload)).await
+    } else if auth_request.headers.contains_key(direct::DIRECT) {
+        Box::pin(direct::answer(dialect, pipeline, auth_request, body, overload)).await
     } else {
         plain::answer(dialect, pipeline, auth_request, body, overload).await
     }

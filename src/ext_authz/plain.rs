@@ -9,7 +9,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, hea
 use super::original::{OriginalRequest, malformed, read_scheme};
 use crate::auth::{BodyState, ShownBody};
 use crate::dialect::Dialect;
-use crate::error::Refusal;
+use crate::error::{Code, Refusal};
 use crate::exchange::Upload;
 use crate::forward::{Admission, FORWARDED_HOST, FORWARDED_PROTO};
 use crate::net::peer::Peer;
@@ -45,6 +45,11 @@ pub(super) async fn answer(
     let (response, is_refused) = match verdict {
         Ok((admission, headers)) => (admit(admission, headers), false),
         Err(Stopped { mut response, .. }) => {
+            // The proxy would take a page of the sign-in for an admission.
+            if response.status().is_success() {
+                let refusal = Code::RouteNotFound.because("The proxy must pass /.tenantgate/ straight to the gateway");
+                *response = pipeline.refuse(auth_request, &refusal);
+            }
             // The length is that of a refused HEAD, but the auth request has a method of its own.
             response.headers_mut().remove(header::CONTENT_LENGTH);
             if auth_request.method == Method::HEAD {
@@ -190,6 +195,10 @@ pub(crate) fn relayable(dialect: Option<Dialect>, mut refusal: Response<Bytes>) 
             .headers_mut()
             .insert("x-tenantgate-status", status.as_u16().into());
         *refusal.status_mut() = StatusCode::FORBIDDEN;
+    }
+    // Some versions of nginx relay the first line, and others join them into one that no browser can read.
+    if let Some(first) = refusal.headers().get(header::SET_COOKIE).cloned() {
+        refusal.headers_mut().insert(header::SET_COOKIE, first);
     }
     let body = refusal.body().trim_ascii();
     if let Some(body) = HeaderValue::from_bytes(body)

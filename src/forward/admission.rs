@@ -5,7 +5,9 @@ use http::{HeaderMap, HeaderName, HeaderValue, header};
 
 use super::headers::{as_backends_read, join, list_items};
 use super::{Forwarding, Reserved};
-use crate::auth::{IDENTITY_HEADERS, MOST_PAIRS_READ, Pass, add_identity_headers, is_untyped_post};
+use crate::auth::{
+    IDENTITY_HEADERS, MOST_PAIRS_READ, Pass, add_identity_headers, is_untyped_post, remove_session_cookies,
+};
 use crate::dialect::Dialect;
 use crate::error::{Code, Refusal};
 use crate::text::quote;
@@ -47,6 +49,7 @@ impl Admission {
             }
         } else {
             admission.refuse_what_would_survive(&request.headers, forwarding, reserved)?;
+            admission.name_remaining_cookies(dialect, request, reserved);
         }
         Ok(admission)
     }
@@ -59,8 +62,23 @@ impl Admission {
         }
     }
 
+    /// Tells the shipped files of nginx and Traefik what `Cookie` is without the gateway's own. Caddy's needs no help.
+    fn name_remaining_cookies(&mut self, dialect: Dialect, request: &mut Parts, reserved: &Reserved) {
+        let had_any = reserved.has_sessions && remove_session_cookies(&mut request.headers);
+        let rest = || join(request.headers.get_all(header::COOKIE), "; ").filter(|line| !line.is_empty());
+        match dialect {
+            // Traefik puts the answer's header in place of the client's, so it must always be there.
+            Dialect::Traefik => self.headers.extend(rest().map(|line| (header::COOKIE, line))),
+            Dialect::Nginx if had_any => {
+                let line = rest().unwrap_or(HeaderValue::from_static("-"));
+                self.headers.insert("x-tenantgate-cookie", line);
+            }
+            _ => {}
+        }
+    }
+
     fn list_removals(&mut self, request: &mut Parts, forwarding: &Forwarding, reserved: &Reserved) {
-        if !reserved.cookies.is_empty() && request.headers.contains_key(header::COOKIE) {
+        if (reserved.has_sessions || !reserved.cookies.is_empty()) && request.headers.contains_key(header::COOKIE) {
             forwarding.remove_cookies(request, reserved);
             // Even an unchanged header is set: Envoy may have joined two lines, and so hidden a cookie from us.
             let rest = join(request.headers.get_all(header::COOKIE), "; ");

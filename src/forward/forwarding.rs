@@ -4,19 +4,24 @@ use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderName, header};
 
+use super::Credential;
 use super::headers::{self, Reserved, is_gateway_header};
-use crate::auth::{API_KEY, AUXILIARY, ClaimHeaders, DPOP, Sources, remove_cookies};
+use crate::auth::{API_KEY, AUXILIARY, ClaimHeaders, DPOP, Sources, remove_cookies, remove_session_cookies};
 
 /// A route's compiled `forward`.
 pub(crate) struct Forwarding {
     pub(crate) keep_tokens: bool,
     pub(crate) sources: Sources,
     pub(crate) claim_headers: ClaimHeaders,
+    pub(crate) credential: Option<Box<Credential>>,
 }
 
 impl Forwarding {
     /// Removes the cookies that any route takes tokens from, except one that this route checked and is set to keep.
     pub(crate) fn remove_cookies(&self, request: &mut Parts, reserved: &Reserved) {
+        if reserved.has_sessions {
+            remove_session_cookies(&mut request.headers);
+        }
         if !reserved.cookies.is_empty() {
             let kept = self
                 .keep_tokens

@@ -18,6 +18,7 @@ pub(crate) struct Reserved {
     checked: HashSet<String>,
     /// The cookies that any route takes a token from.
     pub(crate) cookies: Vec<String>,
+    pub(crate) has_sessions: bool,
 }
 
 impl Reserved {

@@ -42,7 +42,11 @@ impl KeySource {
         self.url_in(&document, name, url)
     }
 
-    async fn read_document(&self, url: &Url, patterns: &[IssPattern]) -> Result<(Value, IssPattern), FetchError> {
+    pub(super) async fn read_document(
+        &self,
+        url: &Url,
+        patterns: &[IssPattern],
+    ) -> Result<(Value, IssPattern), FetchError> {
         let text = self.download(url).await?.text;
         let fault = |cause: String| format!("{} {cause}", shown(url));
         let document: Value = serde_json::from_str(text.trim_start_matches('\u{feff}'))
@@ -86,7 +90,7 @@ impl KeySource {
         })
     }
 
-    fn url_in(&self, document: &Value, name: &str, base: &Url) -> Result<Url, String> {
+    pub(super) fn url_in(&self, document: &Value, name: &str, base: &Url) -> Result<Url, String> {
         let fault = |cause: String| format!("{} {cause}", shown(base));
         let text = document[name].as_str().ok_or_else(|| fault(format!("has no {name}")))?;
         let absolute = base
@@ -141,20 +145,25 @@ impl Fetched {
     /// The authorization endpoint. If it has a place for a tenant, as Entra's have, `tenant` goes there.
     pub(super) fn authority(&self, tenant: Option<&str>, patterns: &[IssPattern]) -> Option<String> {
         let (endpoint, issuer) = (self.authorization_endpoint.as_deref()?, self.issuer.as_ref()?);
-        let named_tenant = || patterns.iter().find_map(|pattern| pattern.tenant_in(&issuer.text));
-        let first_segment = host_and_tenant(endpoint).map(|(_, segment)| segment);
-        let place = ENTRA_ALIASES
-            .into_iter()
-            .chain([TENANT_ID])
-            .find(|alias| endpoint.contains(&format!("/{alias}/")))
-            .or(named_tenant().filter(|named| first_segment == Some(named)));
-        let Some(place) = place else {
-            return Some(endpoint.into());
-        };
-        let fallback = if place == TENANT_ID { "common" } else { place };
-        let tenant = tenant.or_else(|| only_tenant(issuer, patterns)).unwrap_or(fallback);
-        Some(endpoint.replacen(&format!("/{place}/"), &format!("/{tenant}/"), 1))
+        Some(at_tenant(endpoint, issuer, tenant, patterns))
     }
+}
+
+/// An endpoint of the document for `issuer`, with `tenant` in its place for one.
+pub(super) fn at_tenant(endpoint: &str, issuer: &IssPattern, tenant: Option<&str>, patterns: &[IssPattern]) -> String {
+    let named_tenant = || patterns.iter().find_map(|pattern| pattern.tenant_in(&issuer.text));
+    let first_segment = host_and_tenant(endpoint).map(|(_, segment)| segment);
+    let place = ENTRA_ALIASES
+        .into_iter()
+        .chain([TENANT_ID])
+        .find(|alias| endpoint.contains(&format!("/{alias}/")))
+        .or(named_tenant().filter(|named| first_segment == Some(named)));
+    let Some(place) = place else {
+        return endpoint.into();
+    };
+    let fallback = if place == TENANT_ID { "common" } else { place };
+    let tenant = tenant.or_else(|| only_tenant(issuer, patterns)).unwrap_or(fallback);
+    endpoint.replacen(&format!("/{place}/"), &format!("/{tenant}/"), 1)
 }
 
 /// The tenant of an entry whose every `iss` is literal and names the same one.

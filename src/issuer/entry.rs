@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::key_limits::{self, Origin};
-use super::{Introspector, IssPattern, RemoteKeys, TENANT_ID, TenantKeys, TokenShape};
+use super::{Client, Introspector, IssPattern, RemoteKeys, TENANT_ID, TenantKeys, TokenShape};
 use crate::error::{Code, Refusal};
 use crate::expression::Expression;
 use crate::jose::{Algorithm, Claims, Key, KeyPrint, KeySet, Known, SignedParts};
@@ -32,6 +32,7 @@ pub(crate) struct Issuer {
     pub(crate) clock_skew: f64,
     pub(crate) shape: TokenShape,
     pub(crate) introspector: Option<Arc<Introspector>>,
+    pub(crate) client: Option<Arc<Client>>,
     pub(crate) app_only_if: Option<Expression>,
     pub(crate) written: Option<Box<Written>>,
 }

@@ -156,7 +156,7 @@ impl KeySource {
 }
 
 /// The token is read for each request, since Kubernetes rotates the file.
-fn read_bearer_token(path: &Path) -> Result<String, String> {
+pub(super) fn read_bearer_token(path: &Path) -> Result<String, String> {
     let read = || {
         // Opening a pipe could block for ever.
         if !path.metadata()?.is_file() {
@@ -196,7 +196,7 @@ pub(crate) fn check_url(text: &str, allow_http: bool) -> Result<Url, String> {
     }
 }
 
-fn oauth_error(body: &str) -> String {
+pub(super) fn oauth_error(body: &str) -> String {
     let body: Value = serde_json::from_str(body).unwrap_or_default();
     let field = |name: &str| Some(format!(", {name} {}", quote(body[name].as_str()?)));
     ["error", "error_description", "trace_id", "correlation_id"]

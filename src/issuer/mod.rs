@@ -1,6 +1,7 @@
 //! Who is trusted, and keeping their keys fresh.
 
 mod app_only;
+mod client;
 mod discovery;
 mod entry;
 mod fetch;
@@ -14,6 +15,9 @@ mod schedule;
 mod shape;
 mod subject;
 
+pub(crate) use client::{
+    Authentication, Client, Failure, Form, LONGEST_CALL, Registration, Reply, TokenRequest, new_turns,
+};
 pub(crate) use entry::{Issuer, Keys, Secret, Tenants};
 pub(crate) use fetch::{KeySource, Location, bearer_token_in, check_url};
 pub(crate) use index::Issuers;
@@ -29,3 +33,5 @@ pub(crate) use subject::{CLIENT_CLAIMS, USER_CLAIMS, shows_a_sign_in};
 
 /// The one `issuer` label of all tenants' own issuers, so that no metric grows with their number.
 pub(crate) const CUSTOMERS_LABEL: &str = "(tenants)";
+/// A connection rests for less than the 5 s after which Node closes it, since that close could cross a call.
+const LONGEST_REST: std::time::Duration = std::time::Duration::from_secs(4);

@@ -57,3 +57,10 @@ pub(crate) fn pem_blocks(text: &str) -> Option<Vec<pem::Pem>> {
         .ok()
         .filter(|blocks| blocks.len() == tidy.matches("-----BEGIN").count())
 }
+
+/// 256 random bits, as text that fits a URL or a cookie.
+pub(crate) fn random_text() -> Option<String> {
+    let mut bytes = [0; 32];
+    aws_lc_rs::rand::fill(&mut bytes).ok()?;
+    Some(base64url(bytes))
+}

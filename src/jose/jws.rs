@@ -27,6 +27,8 @@ pub(crate) struct Jws {
     pub(crate) is_padded: bool,
     /// Whether `nbf` or `iat` was 0. Such a time is stored as `None`.
     pub(crate) has_zero_time: bool,
+    /// Whether this is the ID token of a session, whose audience was checked at sign-in. No bearer token has this.
+    pub(crate) is_of_a_session: bool,
 }
 
 /// The parts of a JWS that only the signature check needs. They are kept apart from `Jws`, to stay out of the cache.
@@ -94,6 +96,11 @@ impl<'a> SignedParts<'a> {
     }
 }
 
+pub(crate) fn has_a_logout_event(claims: &Claims) -> bool {
+    let events = claims.named("events");
+    events.is_some_and(|events| events.granted_names().any(|event| event == LOGOUT_EVENT))
+}
+
 pub(super) fn key_ids(header: &Claims) -> impl Iterator<Item = &str> {
     ["kid", "x5t", "x5t#S256"]
         .into_iter()
@@ -130,10 +137,7 @@ impl Jws {
                 "has the typ {media_type}, so it is not an access token"
             )));
         }
-        if claims
-            .named("events")
-            .is_some_and(|events| events.granted_names().any(|event| event == LOGOUT_EVENT))
-        {
+        if has_a_logout_event(&claims) {
             return Err(malformed(
                 "has a logout event in its events claim, so it is not an access token",
             ));
@@ -150,6 +154,7 @@ impl Jws {
             issued: issued.filter(|seconds| *seconds > 0.0),
             media_type,
             is_padded: false,
+            is_of_a_session: false,
             has_zero_time: [not_before, issued].contains(&Some(0.0)),
         })
     }

@@ -21,6 +21,12 @@ enum Pair {
     Rsa(RsaKeyPair),
 }
 
+impl PartialEq for SigningKey {
+    fn eq(&self, other: &Self) -> bool {
+        self.jwk == other.jwk
+    }
+}
+
 impl SigningKey {
     /// Reads a private key in PKCS#8, PKCS#1 or SEC1 form.
     pub(crate) fn from_der(der: &[u8]) -> Option<Self> {
@@ -59,7 +65,23 @@ impl SigningKey {
     }
 
     pub(crate) fn sign(&self, typ: &str, payload: &str) -> Option<String> {
-        let header = json!({"alg": self.algorithm.to_string(), "kid": self.jwk["kid"], "typ": typ});
+        self.sign_with(json!({"alg": null, "kid": self.jwk["kid"], "typ": typ}), payload)
+    }
+
+    /// Whether a certificate, in DER, holds this key's public half.
+    pub(crate) fn is_certified_by(&self, certificate: &[u8]) -> bool {
+        let public = match &self.pair {
+            Pair::Ecdsa(pair) => pair.public_key().as_ref(),
+            Pair::Ed25519(pair) => pair.public_key().as_ref(),
+            Pair::Rsa(pair) => pair.public_key().as_ref(),
+        };
+        let parsed = x509_parser::parse_x509_certificate(certificate);
+        parsed.is_ok_and(|(_, own)| *own.public_key().subject_public_key.data == *public)
+    }
+
+    /// `header` is an object, to which `alg` is added.
+    pub(crate) fn sign_with(&self, mut header: Value, payload: &str) -> Option<String> {
+        header["alg"] = self.algorithm.to_string().into();
         let message = format!("{}.{}", base64url(header.to_string()), base64url(payload));
         let signature = match &self.pair {
             Pair::Ecdsa(pair) => base64url(pair.sign(&SystemRandom::new(), message.as_bytes()).ok()?),

@@ -1,5 +1,6 @@
 //! What the pipeline works with, beside the request itself.
 
+use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
 use bytes::Bytes;
@@ -11,6 +12,7 @@ use super::streams::Streams;
 use crate::auth::AuthState;
 use crate::decision::Evaluator;
 use crate::error::Refusal;
+use crate::forward::CredentialCache;
 use crate::limit::Buckets;
 use crate::net::peer::Peer;
 use crate::snapshot::Snapshot;
@@ -22,6 +24,8 @@ pub(crate) struct Services {
     pub(crate) auth_state: AuthState,
     pub(super) streams: Streams,
     pub(crate) buckets: Buckets,
+    /// It is made when a route first needs it.
+    pub(super) credentials: LazyLock<Arc<CredentialCache>>,
     unrouted: RouteMetrics,
 }
 
@@ -38,6 +42,7 @@ impl Services {
             auth_state: AuthState::new(workers),
             streams: Streams::new(workers),
             buckets: Buckets::default(),
+            credentials: LazyLock::new(Arc::default),
             unrouted: RouteMetrics::new(NO_ROUTE),
         }
     }

@@ -98,8 +98,22 @@ impl<'a> Pipeline<'a> {
                 });
             }
         };
+        request.keep_cookies_of(&pass);
         if let Err(refusal) = request.limit(&evaluator, &self.services.buckets, head, &mut pass).await {
             return Err(request.refuse_caller(refusal, &pass, record));
+        }
+        let route = request.matched.route;
+        if let Some(credential) = &route.forwarding.credential {
+            let asked = (&*head, route.access.policy(), &pass);
+            // This future is boxed, so that other requests do not carry its size.
+            let headers = {
+                let mut headers = Box::pin(credential.headers(&self.services.credentials, asked, record.caller));
+                exchange.unless_evicted(headers.as_mut()).await
+            };
+            match headers.flatten() {
+                Ok(headers) => pass.set_credential(headers),
+                Err(refusal) => return Err(request.refuse_caller(refusal, &pass, record)),
+            }
         }
         request.admit(&pass, record);
         if let Some(target) = rewritten {

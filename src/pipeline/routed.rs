@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::Response;
 use http::request::Parts;
+use http::{HeaderValue, Response, header};
 
 use super::record::Recorder;
 use crate::auth::{BindingMode, Pass};
@@ -31,6 +31,8 @@ pub(super) struct Routed<'a> {
     quota: Option<Quota<'a>>,
     /// The entry of an admitted caller's tenant.
     listing: Option<&'a Listing>,
+    /// The `Set-Cookie` lines of a session that has changed.
+    cookies: Vec<HeaderValue>,
 }
 
 impl Stopped {
@@ -51,6 +53,13 @@ impl<'a> Routed<'a> {
             cors_reader,
             quota: None,
             listing: None,
+            cookies: Vec::new(),
+        }
+    }
+
+    pub(super) fn keep_cookies_of(&mut self, pass: &Pass<'_>) {
+        if let Some(session) = pass.session() {
+            self.cookies.clone_from(&session.cookies);
         }
     }
 
@@ -124,6 +133,13 @@ impl<'a> Routed<'a> {
     }
 
     fn decorate<B>(&self, mut response: Response<B>) -> Response<B> {
+        for line in &self.cookies {
+            response.headers_mut().append(header::SET_COOKIE, line.clone());
+            // A shared cache would give the session to whoever asks next.
+            response
+                .headers_mut()
+                .insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        }
         if let Some(quota) = &self.quota {
             quota.add_headers(response.headers_mut());
         }

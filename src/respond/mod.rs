@@ -4,6 +4,7 @@ mod challenge;
 mod cors;
 mod grpc;
 mod metadata;
+mod page;
 mod style;
 
 use std::borrow::Cow;
@@ -17,6 +18,7 @@ pub(crate) use challenge::{ChallengeHints, Schemes};
 pub(crate) use cors::{Cors, Reader};
 pub(crate) use grpc::code as grpc_code;
 pub(crate) use metadata::{Document, Documents, MetadataLink};
+pub(crate) use page::{sign_out_form, signed_out};
 pub(crate) use style::Style;
 
 use crate::error::{Refusal, TokenPosition};
@@ -115,6 +117,9 @@ impl Style {
             *response.body_mut() = self.body(refusal, status, traits, request_id).into();
         }
         *response.headers_mut() = headers;
+        if let Some(link) = refusal.page_link.as_ref().filter(|_| !traits.is_grpc) {
+            page::show(&mut response, refusal, link, request_id);
+        }
         response
     }
 

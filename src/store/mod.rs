@@ -8,7 +8,7 @@ use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use redis::aio::MultiplexedConnection;
-use redis::{Cmd, FromRedisValue, RedisResult};
+use redis::{Cmd, FromRedisValue, RedisResult, ToRedisArgs};
 
 use self::link::{Slot, TIMED_OUT};
 pub(crate) use self::script::Script;
@@ -65,7 +65,7 @@ impl Store {
         &self,
         script: &Script,
         keys: &[String],
-        arguments: &[f64],
+        arguments: &[impl ToRedisArgs],
     ) -> Option<T> {
         self.call(|connection| script.run(connection, keys, arguments)).await
     }

@@ -13,6 +13,8 @@ const WITHOUT_EFFECT: &str = "listen.address listen.workers listen.drain.min lis
     limits.connections_per_client limits.rate_buckets limits.proofs limits.streams limits.streams_per_connection
     limits.upload_window limits.unfinished_heads limits.receive_buffer
     issuers.bearer_token_file issuers.authority issuers.refresh issuers.refetch_cooldown issuers.max_stale
+    issuers.client.secret_file issuers.client.secret_in issuers.client.key_file issuers.client.cert_file
+    issuers.client.assertion_file sessions.keys_file
     signing.iss signing.keys store.password_file store.ca_file store.timeout
     tracing.endpoint tracing.sample tracing.service_name tracing.ca_file
     upstreams.health.path upstreams.health.interval upstreams.outliers upstreams.client_certificate.cert

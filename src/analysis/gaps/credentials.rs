@@ -123,6 +123,7 @@ impl Comparer {
         }
         gaps.extend(self.key_gaps(new, old));
         gaps.extend(source_gaps(new, old));
+        gaps.extend(super::sign_in::sign_in_gaps(now, was));
         gaps
     }
 

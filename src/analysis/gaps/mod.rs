@@ -5,6 +5,7 @@ mod credentials;
 mod grants;
 mod guards;
 mod rules;
+mod sign_in;
 mod tenants;
 
 use std::collections::HashMap;

@@ -71,6 +71,7 @@ fn auxiliary_gaps(new: &Policy, old: &Policy) -> Vec<Gap> {
         tenants: _,
         rules: _,
         credentials,
+        sign_in: _,
         auxiliary_tenants: _,
         trusted_clients,
         close_websockets_at_expiry,

@@ -1,29 +1,11 @@
-//! Reading the `Cookie` header, and taking tokens out of it.
+//! Taking tokens and sessions out of the `Cookie` header.
 
 use http::{HeaderMap, HeaderValue, header};
 use percent_encoding::percent_decode;
 
+use crate::cookie::{Cookie, all};
+use crate::session;
 use crate::text::fold_name;
-
-pub(super) struct Cookie<'r> {
-    pub(super) name: &'r [u8],
-    /// The cookie's value, without any quotes around it.
-    pub(super) value: &'r [u8],
-    whole: &'r [u8],
-}
-
-pub(super) fn all(headers: &HeaderMap) -> impl Iterator<Item = Cookie<'_>> {
-    let lines = headers.get_all(header::COOKIE).into_iter();
-    let pairs = lines
-        .flat_map(|line| line.as_bytes().split(|byte| *byte == b';'))
-        .map(<[u8]>::trim_ascii);
-    pairs.filter(|whole| !whole.is_empty()).map(|whole| {
-        let mut halves = whole.splitn(2, |byte| *byte == b'=').map(<[u8]>::trim_ascii);
-        let name = halves.next().unwrap_or_default();
-        let ([b'"', value @ .., b'"'] | value) = halves.next().unwrap_or_default();
-        Cookie { name, value, whole }
-    })
-}
 
 /// Removes the cookies of these `names` except `kept`, and any that could pose as one that the backend has `trusted`.
 pub(crate) fn remove_cookies(headers: &mut HeaderMap, names: &[String], trusted: &[String], kept: Option<&[u8]>) {
@@ -42,8 +24,19 @@ pub(crate) fn remove_cookies(headers: &mut HeaderMap, names: &[String], trusted:
         let is_named = names.iter().any(|name| name.as_bytes() == cookie.name);
         Some(cookie.name) != kept && (is_named || (!trusted.is_empty() && poses_as_trusted(cookie)))
     };
+    remove_where(headers, is_removed);
+}
+
+/// Removes the gateway's own cookies, and returns whether there were any.
+pub(crate) fn remove_session_cookies(headers: &mut HeaderMap) -> bool {
+    remove_where(headers, |cookie| {
+        cookie.name.starts_with(session::cookies::PREFIX.as_bytes())
+    })
+}
+
+fn remove_where(headers: &mut HeaderMap, is_removed: impl Fn(&Cookie<'_>) -> bool) -> bool {
     if !all(headers).any(|cookie| is_removed(&cookie)) {
-        return;
+        return false;
     }
     let rest: Vec<_> = all(headers)
         .filter(|cookie| !is_removed(cookie))
@@ -53,4 +46,5 @@ pub(crate) fn remove_cookies(headers: &mut HeaderMap, names: &[String], trusted:
         Ok(line) if !line.is_empty() => headers.insert(header::COOKIE, line),
         _ => headers.remove(header::COOKIE),
     };
+    true
 }

@@ -8,7 +8,7 @@ use crate::text::{quote, quote_all};
 
 impl AuthContext<'_, '_> {
     /// Refuses a cross-site write with a cookie. `listed` are the origins that the route's `cors` names.
-    pub(in crate::auth) fn check_origin(&self, listed: &[String], trace: &mut Trace) -> Result<(), Refusal> {
+    pub(crate) fn check_origin(&self, listed: &[String], trace: &mut Trace) -> Result<(), Refusal> {
         let headers = &self.request.headers;
         trace.enter(None, Check::Origin);
         trace.note(|| {

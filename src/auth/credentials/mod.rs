@@ -14,7 +14,7 @@ use http::{HeaderName, HeaderValue};
 
 pub(super) use api_key::KEY_SUBJECT;
 pub(crate) use api_key::{API_KEY, ApiKey, ApiKeys};
-pub(crate) use cookies::remove_cookies;
+pub(crate) use cookies::{remove_cookies, remove_session_cookies};
 pub(crate) use hmac::{HmacCredential, HmacKeys};
 pub(crate) use scheme::{Presented, Primary, Scheme};
 pub(crate) use sources::Sources;

@@ -5,8 +5,9 @@ use std::borrow::Cow;
 use http::request::Parts;
 use http::{HeaderName, header};
 
+use super::API_KEY;
 use super::scheme::{Presented, Primary, Scheme, split_scheme};
-use super::{API_KEY, cookies};
+use crate::cookie;
 use crate::error::{Code, Refusal};
 use crate::redact::API_KEY_PREFIX;
 
@@ -70,7 +71,7 @@ impl Sources {
     fn read_cookie<'r>(&self, request: &'r Parts) -> Result<Found<'r>, Refusal> {
         let mut found = None;
         for name in &self.cookies {
-            let mut named = cookies::all(&request.headers).filter(|cookie| cookie.name == name.as_bytes());
+            let mut named = cookie::all(&request.headers).filter(|cookie| cookie.name == name.as_bytes());
             let (cookie, None) = (named.next(), named.next()) else {
                 // A sibling domain can add a cookie of the same name, and nothing says which is ours.
                 return Err(Code::RequestMalformed.because(format!("The request has two cookies named {name}")));

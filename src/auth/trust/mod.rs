@@ -13,11 +13,13 @@ pub(super) use seen_proofs::{SeenProof, SeenProofs};
 
 use crate::issuer::Issuers;
 use crate::jose::DecryptionKey;
+use crate::session::Sessions;
 
 /// The part of the config that every route's decision shares.
 pub(crate) struct Trust {
     pub(crate) issuers: Issuers,
     pub(crate) decryption_keys: Arc<[DecryptionKey]>,
+    pub(crate) sessions: Option<Arc<Sessions>>,
     pub(crate) owners: Arc<Owners>,
     /// Only a config that was loaded without its secrets has this. See `given.rs`.
     pub(crate) takes_given_credentials: bool,

@@ -109,7 +109,9 @@ async fn explain(
     let mut trace = Trace::on();
     let verdict = evaluator.evaluate(head, body, &mut trace, on_route).await;
     let (Matched { route, target }, mut report) = match &verdict {
-        Verdict::Respond(None, _) => return Report::admitting("the gateway serves this resource metadata itself"),
+        Verdict::Respond(None, _) => {
+            return Report::admitting("the gateway serves this resource metadata itself, or this path of its sign-in");
+        }
         Verdict::Refuse(None, refusal) => {
             return Report {
                 hints: hints::for_no_route(refusal, &evaluator.snapshot.config),

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::loader::{Loader, Named};
-use super::{binding, credentials, foreign_syntax, issuers, linked, safety};
+use super::{binding, credentials, foreign_syntax, issuers, linked, safety, sessions};
 use crate::auth::rules::{AllowIf, OwnerRule, Permissions, Rule, RuleInput};
-use crate::auth::{Audience, Mode, Policy, Signer, TenantRule};
+use crate::auth::{Audience, Mode, Policy, SessionToken, Signer, TenantRule};
 use crate::config::read::file;
 use crate::config::read::place::At;
 use crate::config::read::value::{ClaimValue, List, Map};
@@ -27,6 +27,7 @@ pub(super) struct Context<'a> {
     pub(super) rate_limits: &'a Named<RouteLimit>,
     pub(super) has_owners: bool,
     pub(super) has_tenants: bool,
+    pub(super) has_sessions: bool,
     pub(super) asks_for_certificates: bool,
     /// The signer is `Some(None)` if `signing` is faulty.
     pub(super) signer: Option<Option<&'a Arc<Signer>>>,
@@ -55,6 +56,7 @@ pub(super) fn policy(
         mode,
         issuers,
         tenant_issuers,
+        sign_in,
         audiences: listed_audiences,
         service_name,
         tenants,
@@ -78,10 +80,15 @@ pub(super) fn policy(
         certificate_binding: _,
     } = auth;
     let names_issuers = tenant_issuers || issuers.as_ref().is_some_and(|names| !names.0.is_empty());
-    let takes_tokens = api_keys_file.is_none() || names_issuers || listed_audiences.is_some() || service_name.is_some();
-    let issuers = match issuers {
+    let sign_in = sign_in.and_then(|own| own.0);
+    let has_audiences = listed_audiences.is_some() || service_name.is_some();
+    let takes_tokens = api_keys_file.is_none() || names_issuers || has_audiences || sign_in.is_some();
+    let takes_only_sessions = !has_audiences && sign_in.as_ref().is_some_and(|own| own.token == SessionToken::Id);
+    let of_sign_in = sign_in.as_ref().and_then(|own| own.issuer.as_ref());
+    let mut issuers = match issuers {
         _ if !takes_tokens => Vec::new(),
         None if tenant_issuers => Vec::new(),
+        None if let Some(name) = of_sign_in => Vec::from_iter(context.issuers.entries.get(&name.0).cloned().flatten()),
         names => route_issuers(
             loader,
             at,
@@ -104,6 +111,18 @@ pub(super) fn policy(
         roles: loader.filled(&at.join("roles"), roles),
         app_roles: loader.filled(&at.join("app_roles"), app_roles),
     };
+    let introspecting = introspecting(loader, &at.join("issuers"), &issuers);
+    let route_scopes = [&permissions.scopes[..], &permissions.scopes_any_of].concat();
+    let sign_in = sign_in.and_then(|entry| {
+        sessions::sign_in(
+            loader,
+            &at.join("sign_in"),
+            entry,
+            (&mut issuers, tenant_issuers),
+            &route_scopes,
+            context,
+        )
+    });
     let rules = [
         owner
             .and_then(|text| owner_rule(loader, &at.join("owner"), &text, path))
@@ -129,10 +148,10 @@ pub(super) fn policy(
     let policy = Policy {
         mode,
         exempts_guests: mode == Mode::Optional,
-        introspecting: introspecting(loader, &at.join("issuers"), &issuers),
+        introspecting,
         issuers: Issuers::new(issuers),
         takes_tenant_issuers: tenant_issuers,
-        audiences: if takes_tokens {
+        audiences: if takes_tokens && !takes_only_sessions {
             audiences(
                 loader,
                 at,
@@ -145,6 +164,7 @@ pub(super) fn policy(
         tenants: tenant_rule(loader, &at.join("tenants"), tenants, path, context),
         rules: rules.into_iter().flatten().map(described).collect(),
         credentials,
+        sign_in,
         auxiliary_tenants: tenant_rule(loader, &auxiliary_at.join("tenants"), auxiliary.tenants, path, context),
         trusted_clients: auxiliary.trusted_clients.into_strings(),
         close_websockets_at_expiry,

@@ -7,7 +7,9 @@ use super::key_source;
 use super::loader::Loader;
 use crate::config::read::file;
 use crate::config::read::place::At;
-use crate::issuer::{IntrospectionSettings, Introspector, IssPattern, Location, TENANT_ID};
+use crate::issuer::{
+    Authentication, Client, IntrospectionSettings, Introspector, IssPattern, Location, Registration, TENANT_ID,
+};
 
 const CACHE: Duration = Duration::from_secs(30);
 
@@ -17,6 +19,7 @@ pub(super) fn compile(
     name: &str,
     issuer: &file::Issuer,
     patterns: &[IssPattern],
+    client: Option<&Client>,
     cache_size: usize,
 ) -> Option<Arc<Introspector>> {
     let (entry, own_at) = (issuer.introspection.as_ref()?, at.join("introspection"));
@@ -34,8 +37,8 @@ pub(super) fn compile(
         .map(|url| url.0.clone())
         .or_else(|| key_source::usual_discovery(patterns));
     let location = match (&entry.url, document) {
-        (Some(url), _) => Location::Direct(key_source::url(loader, &own_at.join("url"), url, issuer)?),
-        (None, Some(url)) => Location::Discovery(key_source::url(loader, &own_at, &url, issuer)?),
+        (Some(url), _) => Location::Direct(key_source::url(loader, &own_at.join("url"), url, issuer.allow_http)?),
+        (None, Some(url)) => Location::Discovery(key_source::url(loader, &own_at, &url, issuer.allow_http)?),
         (None, None) => {
             return loader.fail(
                 &own_at,
@@ -44,12 +47,28 @@ pub(super) fn compile(
             );
         }
     };
+    let registration = match (&entry.client_id, &entry.client_secret_file) {
+        (Some(id), Some(name)) => Registration {
+            id: id.0.clone(),
+            authentication: Authentication::SecretInHeader(
+                loader.secret_line(&own_at.join("client_secret_file"), name)?,
+            ),
+        },
+        (None, None) if issuer.client.is_some() => client?.registration.clone(),
+        _ => {
+            let cause = "`introspection` needs both `client_id` and `client_secret_file`";
+            return loader.fail(
+                &own_at,
+                cause,
+                "add them, or leave both out and set the issuer's `client`",
+            );
+        }
+    };
     let settings = IntrospectionSettings {
         name: name.into(),
         source: key_source::source(loader, at, issuer, location),
         patterns: patterns.into(),
-        client_id: entry.client_id.0.clone(),
-        client_secret: loader.secret_line(&own_at.join("client_secret_file"), &entry.client_secret_file)?,
+        client: registration,
         lifetime: entry.cache.as_ref().map_or(CACHE, |time| time.0),
         cache_size,
         takes_jwts: entry.tokens == file::IntrospectedTokens::All,

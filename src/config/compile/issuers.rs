@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::loader::{Loader, Named};
-use super::{foreign_syntax, introspection, key_source};
+use super::{client, foreign_syntax, introspection, key_source};
 use crate::config::read::file::{self, Quirk};
 use crate::config::read::place::At;
 use crate::config::read::value::{List, Map};
@@ -53,7 +53,8 @@ pub(super) fn issuer(
     let shape = shape(loader, &at, &mut entry);
     let keys = key_source::compile(loader, &at, &name, &entry, &patterns);
 
-    let introspector = introspection::compile(loader, &at, &name, &entry, &patterns, cache_size);
+    let client = client::compile(loader, &at, &name, &entry, &patterns);
+    let introspector = introspection::compile(loader, &at, &name, &entry, &patterns, client.as_deref(), cache_size);
 
     let algorithms = entry.algorithms.map(|list| list.0);
     match algorithms.as_deref() {
@@ -119,6 +120,7 @@ pub(super) fn issuer(
         is_a_customers: loader.customer.is_some(),
         audience_aliases: aliases.into_iter().flat_map(pairs).collect(),
         introspector,
+        client,
         app_only_if,
         name,
         patterns,

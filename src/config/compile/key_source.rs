@@ -34,7 +34,7 @@ pub(super) fn compile(
     patterns: &[IssPattern],
 ) -> Option<Keys> {
     warn_of_unused_keys(loader, at, name, entry);
-    let mut url = |key: &str, text: &str| url(loader, &at.join(key), text, entry);
+    let mut url = |key: &str, text: &str| url(loader, &at.join(key), text, entry.allow_http);
     let location = match (&entry.discovery, &entry.jwks_uri, &entry.keys_file, &entry.secret_file) {
         (Some(text), None, None, None) => Location::Discovery(url("discovery", text)?),
         (None, Some(text), None, None) => Location::Direct(url("jwks_uri", text)?),
@@ -116,7 +116,7 @@ pub(super) fn compile(
     ))))
 }
 
-pub(super) fn url(loader: &mut Loader<'_>, at: &At, text: &str, entry: &file::Issuer) -> Option<Url> {
+pub(super) fn url(loader: &mut Loader<'_>, at: &At, text: &str, allow_http: bool) -> Option<Url> {
     if text.contains(TENANT_ID) && !is_safe_template(text) {
         return loader.fail(
             at,
@@ -128,7 +128,7 @@ pub(super) fn url(loader: &mut Loader<'_>, at: &At, text: &str, entry: &file::Is
         );
     }
     let remedy = "use an https URL, or set allow_http: true on a network that you trust";
-    let url = check_url(&text.replace(TENANT_ID, "tenantid"), entry.allow_http)
+    let url = check_url(&text.replace(TENANT_ID, "tenantid"), allow_http)
         .map_err(|cause| loader.fault(at, cause, remedy))
         .ok()?;
     match loader
@@ -163,7 +163,7 @@ pub(super) fn source(loader: &mut Loader<'_>, at: &At, entry: &file::Issuer, loc
         bearer_token_file: entry
             .bearer_token_file
             .as_ref()
-            .map(|name| bearer_token_file(loader, at, name)),
+            .map(|name| token_file(loader, &at.join("bearer_token_file"), name)),
         size_limit: if loader.customer.is_some() {
             LARGEST_TENANT_DOCUMENT
         } else {
@@ -217,8 +217,8 @@ fn tenants_with_own_keys(
     ids
 }
 
-fn bearer_token_file(loader: &mut Loader<'_>, at: &At, name: &str) -> PathBuf {
-    if let Some(document) = loader.read_private(&at.join("bearer_token_file"), name)
+pub(super) fn token_file(loader: &mut Loader<'_>, at: &At, name: &str) -> PathBuf {
+    if let Some(document) = loader.read_private(at, name)
         && bearer_token_in(&document.text).is_none()
     {
         loader.faults.push(document.fault(
@@ -316,7 +316,10 @@ fn warn_of_unused_keys(loader: &mut Loader<'_>, at: &At, name: &str, entry: &fil
         ("max_stale", entry.max_stale.is_some()),
     ];
     for (key, _) in for_fetching.iter().filter(|(_, is_set)| {
-        *is_set && entry.introspection.is_none() && (entry.keys_file.is_some() || entry.secret_file.is_some())
+        *is_set
+            && entry.introspection.is_none()
+            && entry.client.is_none()
+            && (entry.keys_file.is_some() || entry.secret_file.is_some())
     }) {
         loader.warn(
             &at.join(key),

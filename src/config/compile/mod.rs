@@ -3,6 +3,7 @@
 mod access;
 mod binding;
 mod certificates;
+mod client;
 mod credentials;
 mod data;
 mod dialect;
@@ -25,6 +26,7 @@ mod revocations;
 mod route;
 mod routes;
 mod safety;
+mod sessions;
 mod signing;
 mod store;
 mod tenants;
@@ -139,7 +141,7 @@ fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
     let has_signing = file.signing.is_some();
     let signer = file.signing.and_then(|entry| signing::compile(loader, entry));
     let has_owners = file.owners_file.is_some() || !file.owners.0.is_empty();
-    let routing = routes::compile(
+    let mut routing = routes::compile(
         loader,
         sections.routes,
         &access::Context {
@@ -147,12 +149,20 @@ fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
             upstreams: &upstreams,
             rate_limits: &rate_limits,
             has_owners,
+            has_sessions: file.sessions.is_some(),
             has_tenants: file.tenants.is_some(),
             dialect: listener.dialect,
             asks_for_certificates: tls.as_ref().is_some_and(|tls| tls.client_ca.is_some()),
             signer: has_signing.then_some(signer.as_ref()),
         },
     );
+    let sessions = file
+        .sessions
+        .and_then(|entry| sessions::compile(loader, entry, (store.as_ref(), listener.dialect), &routing.routes));
+    if sessions.is_some() {
+        routing.reserved.has_sessions = true;
+        routing.reserved.add_checked("cookie");
+    }
     let revoked_file = file.revoked_file.map(|name| name.0);
     let revocations = match loader
         .registry
@@ -187,6 +197,7 @@ fn compile(loader: &mut Loader<'_>) -> Option<Loaded> {
         trust: Trust {
             issuers: Issuers::new(issuers.into_map().into_values().collect()),
             decryption_keys,
+            sessions,
             owners: Arc::new(owners),
             takes_given_credentials: loader.skips_secrets(),
             token_limit: limits.token,

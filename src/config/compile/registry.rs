@@ -13,6 +13,7 @@ use crate::config::read::file;
 use crate::config::read::source::{Ending, Part, SeenFile, Stamp};
 use crate::issuer::{IntrospectionSettings, Introspector, Issuer, RemoteKeys, TenantKeys};
 use crate::proxy::{Upstream, UpstreamSettings};
+use crate::session::Memory;
 use crate::snapshot::{CompiledConfig, Snapshot};
 use crate::spans::{Tracer, TracingSettings};
 use crate::store::{Store, StoreSettings};
@@ -199,6 +200,11 @@ impl<'a> Registry<'a> {
     pub(super) fn signer(self, iss: &str, key_set: &str) -> Option<Arc<Signer>> {
         let running = self.config()?.signer.clone();
         running.filter(|own| own.iss == iss && own.key_set == key_set)
+    }
+
+    pub(super) fn session_memory(self) -> Arc<Memory> {
+        let running = self.config().and_then(|config| config.trust.sessions.as_ref());
+        running.map(|own| Arc::clone(&own.memory)).unwrap_or_default()
     }
 
     pub(super) fn store(self, settings: StoreSettings) -> Arc<Store> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::access::{self, Context};
 use super::credentials::free_header;
 use super::loader::Loader;
-use super::{dialect, foreign_syntax, rate_limits, signing};
+use super::{client, dialect, foreign_syntax, rate_limits, signing};
 use crate::auth::{Access, ClaimHeaders, Mode};
 use crate::config::read::file;
 use crate::config::read::place::At;
@@ -79,9 +79,14 @@ pub(super) fn key_for_callers(entry: &file::Route) -> Option<&'static str> {
         payload,
         payload_padded,
         assertion,
+        credential,
     } = &entry.forward;
-    let forwards =
-        tokens.is_some() || !claims.0.is_empty() || payload.is_some() || *payload_padded || assertion.is_some();
+    let forwards = tokens.is_some()
+        || !claims.0.is_empty()
+        || payload.is_some()
+        || *payload_padded
+        || assertion.is_some()
+        || credential.is_some();
     let keys = [
         ("auth", entry.auth.is_some()),
         ("public", entry.public),
@@ -227,6 +232,20 @@ fn forwarding(
         .assertion
         .and_then(|entry| signing::assertion(loader, &at.join("assertion"), entry, context.signer));
     let mut taken: HashSet<_> = assertion.iter().map(|assertion| assertion.header.clone()).collect();
+    let credential = forward
+        .credential
+        .and_then(|entry| client::credential(loader, &at.join("credential"), entry, access.policy(), context));
+    if credential.as_ref().is_some_and(|own| !taken.insert(own.header.clone())) {
+        loader.fault(
+            &at.join("credential"),
+            "`credential` and `assertion` have the same header",
+            "keep one of them",
+        );
+    }
+    if credential.is_some() && forward.tokens == Some(true) {
+        let cause = "with `credential`, the caller's own tokens are never passed on";
+        loader.fault(&at.join("tokens"), cause, "remove `tokens`");
+    }
     let mut header = |at: At, name: &str| match free_header(loader, &at, name)? {
         header if taken.insert(header.clone()) => Some(header),
         _ => loader.fail(
@@ -239,13 +258,15 @@ fn forwarding(
         Some((header(at.join("claims").join(&name), &name)?, claim.0))
     };
     Forwarding {
-        keep_tokens: forward
-            .tokens
-            .unwrap_or(access.policy().is_none_or(|policy| policy.mode == Mode::Report)),
+        keep_tokens: credential.is_none()
+            && forward
+                .tokens
+                .unwrap_or(access.policy().is_none_or(|policy| policy.mode == Mode::Report)),
         sources: access
             .policy()
             .map(|policy| policy.credentials.sources.clone())
             .unwrap_or_default(),
+        credential,
         claim_headers: ClaimHeaders {
             claims: forward.claims.0.into_iter().filter_map(claim).collect(),
             pads_payload: forward.payload_padded,

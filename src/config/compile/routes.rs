@@ -159,6 +159,10 @@ fn reserve_headers(route: &Route, reserved: &mut Reserved) {
     {
         reserved.add(header);
     }
+    let of_credential = route.forwarding.credential.iter().map(|own| &own.header);
+    of_credential
+        .filter(|name| *name != http::header::AUTHORIZATION)
+        .for_each(|name| reserved.add(name));
     route
         .forwarding
         .sources

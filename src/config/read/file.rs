@@ -3,9 +3,12 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::value::{Address, Cel, ClaimValue, FileOr, List, Map, Network, Number, PerTime, Size, Switch, Text, Time};
-use crate::auth::{BindingMode, Mode};
+use super::value::{
+    Address, Cel, ClaimValue, FileOr, List, Map, Network, Number, OnOr, PerTime, Size, Switch, Text, Time,
+};
+use crate::auth::{BindingMode, Mode, SessionToken};
 use crate::dialect::Dialect;
+use crate::forward::Grant;
 use crate::jose::Algorithm;
 use crate::respond::Style;
 use crate::telemetry::log::{AccessLog, Format, WhenFull};
@@ -46,13 +49,15 @@ sections! {
         pub(crate) revoked_file: Option<Text>,
         /// The keys that sign `forward.assertion`.
         pub(crate) signing: Option<Signing>,
+        /// The cookies of people who sign in. With it, the gateway answers /.tenantgate/ on each host.
+        pub(crate) sessions: Option<Sessions>,
         /// Backends, by a name that routes use. The decision service needs none.
         #[serde(default)]
         pub(crate) upstreams: Map<Upstream>,
         /// Token buckets, by a name that routes use.
         #[serde(default)]
         pub(crate) rate_limits: Map<RateLimit>,
-        /// Redis or Valkey, through which replicas share rate limits and used DPoP proofs.
+        /// Redis or Valkey, through which replicas share rate limits, used DPoP proofs, revocations and sessions.
         pub(crate) store: Option<Store>,
         /// OpenTelemetry spans, over OTLP and HTTP.
         pub(crate) tracing: Option<Tracing>,
@@ -232,6 +237,8 @@ sections! {
         /// Departures from the JWT format that this issuer is allowed.
         #[serde(default)]
         pub(crate) tolerate: List<Quirk>,
+        /// The gateway's own registration at this issuer: for sign-in, credentials and introspection.
+        pub(crate) client: Option<Client>,
         /// Ask the issuer about opaque tokens (RFC 7662).
         pub(crate) introspection: Option<Introspection>,
         /// Every token of this entry is of this tenant, whatever it claims.
@@ -257,10 +264,57 @@ sections! {
         pub(crate) max_stale: Option<Time>,
     }
 
+    /// It needs one of secret_file, key_file and assertion_file.
+    pub(crate) struct Client {
+        pub(crate) id: Text,
+        pub(crate) secret_file: Option<Text>,
+        /// Where the secret is sent. Default header.
+        pub(crate) secret_in: Option<SecretPlace>,
+        /// A PEM private key, for private_key_jwt.
+        pub(crate) key_file: Option<Text>,
+        /// The key's certificate, by whose x5t Entra finds it.
+        pub(crate) cert_file: Option<Text>,
+        /// A workload identity's token. Read anew each time.
+        pub(crate) assertion_file: Option<Text>,
+    }
+
+    pub(crate) struct Sessions {
+        /// One key on each line, such as from openssl rand -base64 32. The first seals, and all open.
+        pub(crate) keys_file: Text,
+        /// From the sign-in to the end of the session. Default 8h.
+        pub(crate) lifetime: Option<Time>,
+        /// A session ends after this long with no request. Default 1h.
+        pub(crate) idle: Option<Time>,
+    }
+
+    pub(crate) struct SignIn {
+        /// A name in `issuers`. Default: the route's only one, or with tenant_issuers that of the host's or path's tenant.
+        pub(crate) issuer: Option<Text>,
+        /// Default profile, and with token: access the route's own. openid is always added.
+        pub(crate) scopes: Option<List>,
+        /// Which of the session's tokens is the primary. Default id.
+        #[serde(default)]
+        pub(crate) token: SessionToken,
+    }
+
+    /// A token for the backend, which the gateway asks an issuer for.
+    pub(crate) struct Credential {
+        pub(crate) grant: Grant,
+        /// A name in `issuers`. Default: the route's only one, or else each caller's own.
+        pub(crate) issuer: Option<Text>,
+        pub(crate) scopes: Option<List>,
+        pub(crate) audience: Option<List>,
+        pub(crate) resource: Option<List>,
+        /// Default: discovery's token_endpoint. It may hold {tenantid}.
+        pub(crate) token_url: Option<Text>,
+        /// A header for the bare token. Default: Authorization, with the scheme Bearer.
+        pub(crate) header: Option<Text>,
+    }
+
     pub(crate) struct Introspection {
-        /// The gateway's own client at the issuer.
-        pub(crate) client_id: Text,
-        pub(crate) client_secret_file: Text,
+        /// The gateway's own client at the issuer. Default: the entry's `client`.
+        pub(crate) client_id: Option<Text>,
+        pub(crate) client_secret_file: Option<Text>,
         /// Default: discovery's introspection_endpoint.
         pub(crate) url: Option<Text>,
         /// How long an answer counts, and so how long a revoked token can still pass. Default 30s.
@@ -413,6 +467,8 @@ sections! {
         /// Also take the tokens of each tenant's own issuer. With it, `issuers` has no default.
         #[serde(default)]
         pub(crate) tenant_issuers: bool,
+        /// Send a browser that has no credential to an issuer, and take its session as the primary.
+        pub(crate) sign_in: Option<OnOr<SignIn>>,
         /// Exact and case-sensitive. {host} is the Host header as sent.
         pub(crate) audiences: Option<List>,
         /// Adds the audiences NAME and https://NAME.
@@ -538,6 +594,7 @@ sections! {
         #[serde(default)]
         pub(crate) payload_padded: bool,
         pub(crate) assertion: Option<Assertion>,
+        pub(crate) credential: Option<Credential>,
     }
 
     /// Ask several providers at once and merge their answers.
@@ -604,4 +661,13 @@ pub(crate) enum ScopeLists {
     All,
     /// A caller needs any one of them.
     Any,
+}
+
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum SecretPlace {
+    /// client_secret_basic.
+    Header,
+    /// client_secret_post.
+    Body,
 }

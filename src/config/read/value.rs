@@ -383,3 +383,46 @@ pub(crate) fn present<'de, D: Deserializer<'de>, T: Deserialize<'de>>(deserializ
     let value = Option::deserialize(deserializer)?;
     value.map(Some).ok_or_else(|| D::Error::custom("this key has no value"))
 }
+
+/// A mapping, `true` for one with no keys, or `false` for none.
+#[derive(Clone)]
+pub(crate) struct OnOr<T>(pub(crate) Option<T>);
+
+struct OnVisitor<T>(PhantomData<T>);
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for OnOr<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(OnVisitor(PhantomData)).map(Self)
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Visitor<'de> for OnVisitor<T> {
+    type Value = Option<T>;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("true or a mapping")
+    }
+
+    fn visit_bool<E: Error>(self, is_on: bool) -> Result<Option<T>, E> {
+        let with_no_keys = || T::deserialize(MapDeserializer::new(std::iter::empty::<(&str, &str)>()));
+        is_on.then(with_no_keys).transpose()
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Option<T>, A::Error> {
+        T::deserialize(MapAccessDeserializer::new(map)).map(Some)
+    }
+}
+
+impl<T: JsonSchema> JsonSchema for OnOr<T> {
+    fn inline_schema() -> bool {
+        true
+    }
+
+    fn schema_name() -> Cow<'static, str> {
+        format!("On_or_{}", T::schema_name()).into()
+    }
+
+    fn json_schema(generator: &mut SchemaGenerator) -> Schema {
+        json_schema!({"anyOf": [{"type": "boolean"}, generator.subschema_for::<T>()]})
+    }
+}

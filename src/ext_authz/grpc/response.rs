@@ -54,6 +54,9 @@ struct Admitted {
 struct HeaderOption {
     #[prost(message, required, tag = "1")]
     header: Header,
+    /// Some versions of Envoy read only this older field.
+    #[prost(message, optional, tag = "2")]
+    append: Option<bool>,
     #[prost(int32, tag = "3")]
     action: i32,
 }
@@ -112,7 +115,7 @@ impl CheckResponse {
     }
 }
 
-/// Gives one joined line for each header that has a value.
+/// Gives one joined line for each header that has a value. Cookies cannot be joined, so each keeps its own.
 fn options(headers: &HeaderMap) -> Vec<HeaderOption> {
     let option = |name: &http::HeaderName| {
         let lines: Vec<_> = headers
@@ -127,12 +130,23 @@ fn options(headers: &HeaderMap) -> Vec<HeaderOption> {
         let adds_to_the_backends = name == header::VARY || name == header::ACCESS_CONTROL_EXPOSE_HEADERS;
         HeaderOption {
             header,
+            append: None,
             action: if adds_to_the_backends { APPEND } else { OVERWRITE },
         }
     };
+    let cookie = |line: &http::HeaderValue| HeaderOption {
+        header: Header {
+            name: header::SET_COOKIE.to_string(),
+            value: String::from_utf8_lossy(line.as_bytes()).into(),
+        },
+        append: Some(true),
+        action: APPEND,
+    };
     headers
         .keys()
+        .filter(|name| *name != header::SET_COOKIE)
         .map(option)
+        .chain(headers.get_all(header::SET_COOKIE).iter().map(cookie))
         .filter(|option| !option.header.value.is_empty())
         .collect()
 }

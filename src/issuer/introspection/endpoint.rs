@@ -3,21 +3,18 @@
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use http::header;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 use url::Url;
 
 use crate::issuer::fetch::{KeySource, Location};
-use crate::issuer::{CUSTOMERS_LABEL, IssPattern};
+use crate::issuer::{CUSTOMERS_LABEL, IssPattern, LONGEST_REST, Registration};
 use crate::outbound::{failed, read_body, shown, takes_no_proxy};
 
 /// An answer has room for a token with hundreds of groups.
 pub(crate) const LARGEST_ANSWER: usize = 256 << 10;
 const DISCOVER_EVERY: Duration = Duration::from_secs(3600);
 const AFTER_FAILED_DISCOVERY: Duration = Duration::from_secs(1);
-/// A connection rests for less than the 5 s after which Node closes it, since that close could cross a call.
-const LONGEST_REST: Duration = Duration::from_secs(4);
 
 #[derive(Clone, PartialEq)]
 pub(crate) struct IntrospectionSettings {
@@ -25,8 +22,7 @@ pub(crate) struct IntrospectionSettings {
     /// The endpoint itself, or the discovery document that names it.
     pub(crate) source: KeySource,
     pub(crate) patterns: Vec<IssPattern>,
-    pub(crate) client_id: String,
-    pub(crate) client_secret: String,
+    pub(crate) client: Registration,
     pub(crate) lifetime: Duration,
     pub(crate) cache_size: usize,
     /// The issuer is also asked about its JWTs, and about JWEs that the gateway cannot open.
@@ -46,12 +42,8 @@ impl IntrospectionSettings {
 
     /// Answers survive a reload while this holds.
     pub(super) fn gets_the_same_answers(&self, other: &Self) -> bool {
-        let client_secret = other.client_secret.clone();
-        *other
-            == Self {
-                client_secret,
-                ..self.clone()
-            }
+        let client = other.client.clone();
+        self.client.id == client.id && *other == Self { client, ..self.clone() }
     }
 }
 
@@ -92,20 +84,14 @@ impl Endpoint {
         let client = self.clients[usize::from(takes_no_proxy(&url))]
             .get_or_init(build)
             .clone()?;
-        // The client's id and secret are form-encoded before Basic (RFC 6749, 2.3.1).
-        let encode = |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
-        let request = client
-            .post(url.clone())
-            .basic_auth(encode(&settings.client_id), Some(encode(&settings.client_secret)))
-            .header(header::ACCEPT, "application/json")
-            .header(header::CONTENT_TYPE, "application/x-www-form-urlencoded")
-            .body(format!("token={}&token_type_hint=access_token", encode(token)));
+        let form = [("token", token), ("token_type_hint", "access_token")];
+        let request = settings.client.post(&client, &url, &form)?;
         let mut response = request.send().await.map_err(|error| failed(&url, error))?;
         // An error's body is not logged, since it may repeat the token.
         match response.status().as_u16() {
             200 => Ok(read_body(&url, &mut response, LARGEST_ANSWER).await?),
             status @ (401 | 403) => Err(format!(
-                "{} answered {status}; check client_id and client_secret_file",
+                "{} answered {status}; check client_id and client_secret_file, or `client`",
                 shown(&url)
             )
             .into()),

@@ -67,7 +67,7 @@ impl TenantKeys {
     }
 
     /// Rules ignore a tenant's case, and an issuer may not. So each id has one spelling that counts.
-    pub(super) fn spelling(&self, tenant: &str) -> Option<String> {
+    pub(crate) fn spelling(&self, tenant: &str) -> Option<String> {
         let lower = tenant.to_ascii_lowercase();
         if self.source.is_a_customers() {
             Some(tenant.into())

@@ -114,7 +114,13 @@ impl Entry {
         self.iss = named.take(MOST_ISSUERS).map(Into::into).collect();
         self.hosts = texts(&value["hosts"]).filter_map(one_host).collect();
         let signing = issuers().flat_map(|issuer| texts(&issuer["secret_file"]));
-        let sent = issuers().flat_map(|issuer| texts(&issuer["introspection"]["client_secret_file"]));
+        let keys = [
+            ("introspection", "client_secret_file"),
+            ("client", "secret_file"),
+            ("client", "key_file"),
+        ];
+        let sent =
+            issuers().flat_map(|issuer| keys.into_iter().flat_map(|(section, key)| texts(&issuer[section][key])));
         let all = sent.map(|name| (name, true)).chain(signing.map(|name| (name, false)));
         let file = |(name, is_sent)| SecretFile {
             path: resolved(at, name),
@@ -290,9 +296,9 @@ fn own_issuer(loader: &mut Loader<'_>, at: &At, id: &str, mut entry: file::Issue
         .flatten()
         .any(|url| url.contains(TENANT_ID))
         || entry.iss.0.iter().any(|iss| iss.contains(TENANT_ID));
-    let introspection = entry.introspection.as_ref();
     let names_an_entry =
-        introspection.is_some_and(|own| resolved(at, &own.client_secret_file).extension() == Some("yaml".as_ref()));
+        |name: Option<&Text>| name.is_some_and(|own| resolved(at, own).extension() == Some("yaml".as_ref()));
+    let (introspection, client) = (entry.introspection.as_ref(), entry.client.as_ref());
     for (key, is_faulty, fault) in [
         (
             "bearer_token_file",
@@ -313,8 +319,18 @@ fn own_issuer(loader: &mut Loader<'_>, at: &At, id: &str, mut entry: file::Issue
         ("iss", has_placeholder, "cannot have {tenantid} in its iss or URLs"),
         (
             "introspection",
-            names_an_entry,
+            names_an_entry(introspection.and_then(|own| own.client_secret_file.as_ref())),
             "cannot send a file of entries as its secret",
+        ),
+        (
+            "client",
+            names_an_entry(client.and_then(|own| own.secret_file.as_ref())),
+            "cannot send a file of entries as its secret",
+        ),
+        (
+            "client",
+            client.is_some_and(|own| own.assertion_file.is_some()),
+            "cannot set `assertion_file`, which would be sent to its URL",
         ),
     ] {
         if is_faulty {
