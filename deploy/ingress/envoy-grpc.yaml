@@ -38,7 +38,16 @@ static_resources:
                   virtual_hosts:
                     - name: api
                       domains: ["*"]
-                      routes: [{match: {prefix: /}, route: {cluster: backend, timeout: 60s}}]
+                      routes:
+                        # Only for `sessions`. The gateway answers this request itself, and must see its body.
+                        - match: {path: /.tenantgate/back-channel-logout}
+                          route: {cluster: backend, timeout: 60s}
+                          typed_per_filter_config:
+                            envoy.filters.http.ext_authz:
+                              "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
+                              check_settings:
+                                with_request_body: {max_request_bytes: 65536, pack_as_bytes: true}
+                        - {match: {prefix: /}, route: {cluster: backend, timeout: 60s}}
                 http_filters:
                   - name: envoy.filters.http.ext_authz
                     typed_config:

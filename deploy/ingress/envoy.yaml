@@ -37,7 +37,17 @@ static_resources:
                   virtual_hosts:
                     - name: api
                       domains: ["*"]
-                      routes: [{match: {prefix: /}, route: {cluster: backend, timeout: 60s}}]
+                      routes:
+                        # Only for `sessions`. These requests are for the gateway itself.
+                        - match: {prefix: /.tenantgate/}
+                          route: {cluster: tenantgate, timeout: 30s}
+                          request_headers_to_add:   # Or a client could ask a question, and read the answer.
+                            - {header: {key: x-tenantgate-direct, value: "1"}, append_action: OVERWRITE_IF_EXISTS_OR_ADD}
+                          typed_per_filter_config:
+                            envoy.filters.http.ext_authz:
+                              "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
+                              disabled: true
+                        - {match: {prefix: /}, route: {cluster: backend, timeout: 60s}}
                 http_filters:
                   - name: envoy.filters.http.ext_authz
                     typed_config:
@@ -53,7 +63,7 @@ static_resources:
                           headers_to_add: [{key: x-original-body, value: "length=%REQ(content-length)%"}]
                         authorization_response:
                           allowed_upstream_headers:   # Add each header of a route's `forward`.
-                            patterns: [{prefix: x-tenantgate-}, {exact: content-type}]
+                            patterns: [{prefix: x-tenantgate-}, {exact: content-type}, {exact: cookie}]
                           allowed_client_headers_on_success:
                             patterns: [{prefix: ratelimit}, {prefix: x-ms-ratelimit-}, {exact: dpop-nonce}]
                   - name: envoy.filters.http.router
