@@ -15,9 +15,11 @@ issuers:
     discovery: http://127.0.0.1:@ISSUER_PORT@/common/v2.0/.well-known/openid-configuration
     authority: https://localhost:@ISSUER_PORT@/{tenantid}
     refetch_cooldown: 1s
+    client: {id: @WEB_CLIENT@, secret_file: client-secret}
     introspection: {client_id: @APP_CLIENT@, client_secret_file: client-secret}
 decryption_keys:
   - {key: decryption-key.pem, kid: demo-encryption}
+sessions: {keys_file: session-keys}
 tenants: {dir: tenants}
 revoked_file: revoked.yaml
 signing: {iss: "https://localhost:@GATEWAY_PORT@", keys: signing-key.pem}
@@ -77,6 +79,18 @@ routes:
     path: /customers/{tenant}
     upstream: echo
     auth: {tenant_issuers: true, api_keys_file: api-keys.yaml, audiences: https://api.example.com, tenants: "{tenant}"}
+
+  - name: app
+    path: /app
+    upstream: echo
+    auth: {sign_in: {scopes: [profile, offline_access]}, tenants: @CONTOSO@}
+
+  - name: reports
+    path: /reports
+    upstream: echo
+    auth: {audiences: https://api.example.com, tenants: @CONTOSO@}
+    forward:
+      credential: {grant: on_behalf_of, scopes: "https://reports.localhost/.default"}
 
   - name: public
     path: /public

@@ -18,7 +18,8 @@ use serde_json::json;
 
 use self::folder::Folder;
 use self::issuer::{Grant, Issuer};
-use self::world::{API, APP_CLIENT, PUBLIC_CLIENT, SUBSCRIPTIONS, TENANTS, USERS};
+use self::world::{API, APP_CLIENT, PUBLIC_CLIENT, SUBSCRIPTIONS, TENANTS, USERS, WEB_CLIENT};
+use crate::jose::random_text;
 use crate::net::{listen, runtime, simple_server};
 
 /// The tokens in the folder outlast a working day.
@@ -67,6 +68,7 @@ pub(crate) fn start(folder: Option<&Path>, ports: Ports, issuer_listener: TcpLis
         ("SUBSCRIPTION_1", SUBSCRIPTIONS[0].into()),
         ("SUBSCRIPTION_2", SUBSCRIPTIONS[1].into()),
         ("APP_CLIENT", APP_CLIENT.into()),
+        ("WEB_CLIENT", WEB_CLIENT.into()),
         ("SECRET", issuer.client_secret.clone()),
         ("DIR", folder.for_a_shell()),
         ("PROGRAM", folder::shell_word(&std::env::current_exe()?)),
@@ -84,6 +86,10 @@ pub(crate) fn start(folder: Option<&Path>, ports: Ports, issuer_listener: TcpLis
     folder.write(
         "signing-key.pem",
         &rcgen::KeyPair::generate().map_err(io::Error::other)?.serialize_pem(),
+    )?;
+    folder.write(
+        "session-keys",
+        &random_text().ok_or_else(|| io::Error::other("there are no random bytes"))?,
     )?;
     folder.write("decryption-key.pem", &issuer.decryption_key)?;
     folder.write(
@@ -103,6 +109,7 @@ pub(crate) fn start(folder: Option<&Path>, ports: Ports, issuer_listener: TcpLis
         "client_id": APP_CLIENT,
         "client_secret": issuer.client_secret,
         "public_client_id": PUBLIC_CLIENT,
+        "web_client_id": WEB_CLIENT,
     });
     folder.write("clients.json", &format!("{clients:#}\n"))?;
     write_tokens(&folder, &issuer, ports.gateway)?;

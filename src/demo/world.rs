@@ -57,6 +57,8 @@ pub(super) const SUBSCRIPTIONS: [&str; 2] = [
 pub(super) const APP_CLIENT: &str = "0f0f0f0f-1111-4222-8333-444444444444";
 /// A native application that signs users in.
 pub(super) const PUBLIC_CLIENT: &str = "0f0f0f0f-1111-4222-8333-555555555555";
+/// The gateway itself, which signs users in and calls on their behalf. It has the daemon's secret.
+pub(super) const WEB_CLIENT: &str = "0f0f0f0f-1111-4222-8333-666666666666";
 
 pub(super) const API: &str = "https://api.example.com";
 /// A resource that exists, but for which no client may have a token.

@@ -11,7 +11,7 @@ use super::keys::random_text;
 use super::request::Asked;
 use super::state::PendingCode;
 use super::{Grant, Issuer};
-use crate::demo::world::{self, APP_CLIENT, PUBLIC_CLIENT, USERS};
+use crate::demo::world::{self, APP_CLIENT, PUBLIC_CLIENT, USERS, WEB_CLIENT};
 use crate::net::simple_server::reply;
 
 const CODE_LIFE: Duration = Duration::from_secs(600);
@@ -20,7 +20,10 @@ const LONGEST_REQUEST: usize = 8 << 10;
 
 impl Issuer {
     pub(super) fn authorize(&self, asked: &Asked<'_>) -> Response<Bytes> {
-        let is_known = matches!(asked.get("client_id"), Ok(Some(APP_CLIENT | PUBLIC_CLIENT)));
+        let is_known = matches!(
+            asked.get("client_id"),
+            Ok(Some(APP_CLIENT | PUBLIC_CLIENT | WEB_CLIENT))
+        );
         let registered = asked
             .get("redirect_uri")
             .ok()
@@ -61,12 +64,13 @@ impl Issuer {
                 "The response_type must be code",
             ));
         }
-        if asked.require("client_id")? != PUBLIC_CLIENT {
+        let named = asked.require("client_id")?;
+        let Some(client) = [PUBLIC_CLIENT, WEB_CLIENT].into_iter().find(|own| *own == named) else {
             return Err(Fault::new(
                 "unauthorized_client",
                 "This client is a daemon and cannot sign users in",
             ));
-        }
+        };
         let challenge = asked.require("code_challenge")?;
         if asked.get("code_challenge_method")? != Some("S256") || challenge.len() != 43 {
             return Err(Fault::new("invalid_request", "PKCE with S256 is required"));
@@ -91,7 +95,7 @@ impl Issuer {
             code: code.clone(),
             grant: Grant {
                 user: Some(user),
-                ..asked.grant(tenant, PUBLIC_CLIENT)?
+                ..asked.grant(tenant, client)?
             },
             redirect_uri: asked.require("redirect_uri")?.into(),
             challenge: challenge.into(),

@@ -4,6 +4,7 @@ use crate::demo::world::{Tenant, User};
 
 pub(super) const LIFETIME_SECONDS: i64 = 3600;
 
+#[derive(Clone)]
 pub(in crate::demo) struct Grant {
     pub(in crate::demo) tenant: &'static Tenant,
     pub(in crate::demo) client: &'static str,
@@ -16,6 +17,7 @@ pub(in crate::demo) struct Grant {
     pub(in crate::demo) is_v2: bool,
     pub(in crate::demo) is_encrypted: bool,
     pub(in crate::demo) wants_id_token: bool,
+    pub(in crate::demo) wants_refresh_token: bool,
 }
 
 impl Grant {
@@ -30,6 +32,7 @@ impl Grant {
             is_v2: true,
             is_encrypted: false,
             wants_id_token: false,
+            wants_refresh_token: false,
         }
     }
 }

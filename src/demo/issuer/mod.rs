@@ -1,6 +1,7 @@
 //! A small OAuth 2.0 server in Entra's manner, for developing clients offline.
 
 mod authorize;
+mod delegation;
 mod fault;
 mod grant;
 mod keys;
@@ -116,7 +117,7 @@ impl Issuer {
             "token_endpoint": endpoint("oauth2", "token"),
             "introspection_endpoint": endpoint("oauth2", "introspect"),
             "jwks_uri": endpoint("discovery", "keys"),
-            "grant_types_supported": ["authorization_code", "client_credentials"],
+            "grant_types_supported": ["authorization_code", "client_credentials", "refresh_token", delegation::JWT_BEARER],
             "response_types_supported": ["code"],
             "response_modes_supported": ["query"],
             "code_challenge_methods_supported": ["S256"],

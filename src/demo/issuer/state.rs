@@ -26,6 +26,8 @@ pub(super) struct State {
     /// The published signing keys, newest first. Only the newest signs.
     pub(super) signers: VecDeque<Signer>,
     pub(super) codes: VecDeque<PendingCode>,
+    /// The refresh tokens that have not been used, newest first.
+    pub(super) refresh_tokens: VecDeque<(String, Grant)>,
     /// Each opaque token, with its claims. They are made only when the demo starts.
     pub(super) opaque_tokens: HashMap<String, serde_json::Value>,
     /// The error that each endpoint gives next, and how many times.

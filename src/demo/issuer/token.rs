@@ -1,4 +1,4 @@
-//! /token, for client credentials and authorization codes, and /introspect.
+//! /token, for each grant, and /introspect.
 
 use std::time::Instant;
 
@@ -7,11 +7,12 @@ use bytes::Bytes;
 use http::{Method, Response, StatusCode, header};
 use serde_json::json;
 
+use super::delegation::JWT_BEARER;
 use super::fault::{Endpoint, Fault};
 use super::request::Asked;
 use super::{Grant, Issuer};
 use crate::demo::backends::json_reply;
-use crate::demo::world::{self, APP_CLIENT, FORBIDDEN_API, PUBLIC_CLIENT, Tenant};
+use crate::demo::world::{self, API, APP_CLIENT, FORBIDDEN_API, PUBLIC_CLIENT, Tenant, WEB_CLIENT};
 use crate::jose::{base64url, decode_any_base64};
 use crate::text::sha256;
 
@@ -25,7 +26,8 @@ impl Issuer {
         }
         let (mut grant, nonce) = match asked.require("grant_type")? {
             "client_credentials" => {
-                if self.authenticate(asked)? != APP_CLIENT {
+                let client = self.authenticate(asked)?;
+                if client == PUBLIC_CLIENT {
                     return Err(Fault::new(
                         "unauthorized_client",
                         "A public client cannot use client_credentials",
@@ -35,13 +37,15 @@ impl Issuer {
                     "invalid_request",
                     "client_credentials needs a tenant in the path",
                 ))?;
-                (asked.grant(tenant, APP_CLIENT)?, None)
+                (asked.grant(tenant, client)?, None)
             }
             "authorization_code" => self.redeem(asked, self.authenticate(asked)?)?,
+            "refresh_token" => (self.refresh(asked, self.authenticate(asked)?)?, None),
+            JWT_BEARER => (self.on_behalf_of(asked, self.authenticate(asked)?)?, None),
             _ => {
                 return Err(Fault::new(
                     "unsupported_grant_type",
-                    "The grant_type must be client_credentials or authorization_code",
+                    "The grant_type must be client_credentials, authorization_code, refresh_token or jwt-bearer",
                 ));
             }
         };
@@ -58,11 +62,14 @@ impl Issuer {
         if grant.user.is_some() && grant.wants_id_token {
             body["id_token"] = self.id_token(&grant, nonce)?.into();
         }
+        if grant.user.is_some() && grant.wants_refresh_token {
+            body["refresh_token"] = self.refresh_token(grant)?.into();
+        }
         Ok(json_reply(StatusCode::OK, &body))
     }
 
     pub(super) fn introspect(&self, asked: &Asked<'_>) -> Result<Response<Bytes>, Fault> {
-        if self.authenticate(asked)? != APP_CLIENT {
+        if self.authenticate(asked)? == PUBLIC_CLIENT {
             return Err(Fault::new("invalid_client", "A public client cannot introspect"));
         }
         let mut answer = self
@@ -90,10 +97,10 @@ impl Issuer {
             (Some(pair), None) => pair,
             (None, secret) => (asked.require("client_id")?, secret.unwrap_or_default()),
         };
+        let has_the_secret = verify_slices_are_equal(secret.as_bytes(), self.client_secret.as_bytes()).is_ok();
         match client {
-            APP_CLIENT if verify_slices_are_equal(secret.as_bytes(), self.client_secret.as_bytes()).is_ok() => {
-                Ok(APP_CLIENT)
-            }
+            APP_CLIENT if has_the_secret => Ok(APP_CLIENT),
+            WEB_CLIENT if has_the_secret => Ok(WEB_CLIENT),
             PUBLIC_CLIENT if secret.is_empty() => Ok(PUBLIC_CLIENT),
             _ => Err(Fault::new(
                 "invalid_client",
@@ -153,7 +160,9 @@ impl Asked<'_> {
             }
             scopes.extend((name != ".default").then(|| name.to_owned()));
         }
-        match resource.ok_or(Fault::new(
+        // An application that only signs users in names no resource.
+        let is_a_sign_in = client == WEB_CLIENT && words.clone().any(|word| word == "openid");
+        match resource.or(is_a_sign_in.then_some(API)).ok_or(Fault::new(
             "invalid_request",
             "Name a resource, or a scope such as https://api.example.com/.default",
         ))? {
@@ -163,6 +172,7 @@ impl Asked<'_> {
             }),
             resource if world::is_resource(resource) => Ok(Grant {
                 scopes,
+                wants_refresh_token: words.clone().any(|word| word == "offline_access"),
                 wants_id_token: words.clone().any(|word| word == "openid"),
                 ..Grant::new(tenant, client, resource)
             }),
