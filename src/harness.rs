@@ -16,6 +16,7 @@ use crate::issuer::{Answer, Expected, fill_key_url, fits_a_url, is_safe_template
 use crate::jose::{Claims, KeySet, Proof};
 use crate::net::frames::PacedFrames;
 use crate::net::peer::Peer;
+use crate::session;
 use crate::snapshot::Snapshot;
 use crate::text::unix_now;
 
@@ -89,6 +90,23 @@ pub fn admits_no_more(old: &Path, new: &Path) -> Option<bool> {
 /// Whether a file of cases can be read.
 pub fn reads_cases(path: &Path) -> bool {
     config::Cases::read(path).is_ok()
+}
+
+/// A sealed text, and a function that counts the sessions in a `Cookie` line that open with its key.
+pub fn sealed_session() -> (String, impl Fn(&str) -> usize) {
+    let keys = session::Keys::new(&[vec![7; 32]]);
+    let sealed = keys.as_ref().and_then(|own| own.seal("here", &"content"));
+    let count = move |line: &str| {
+        let headers = http::HeaderMap::from_iter(line.parse().ok().map(|own| (http::header::COOKIE, own)));
+        let opens = |own: &&Vec<u8>| {
+            keys.as_ref()
+                .and_then(|keys| keys.open::<String>("here", own))
+                .is_some()
+        };
+        session::cookies::clear_sessions(&headers, &["a"]);
+        session::cookies::sessions(&headers).iter().filter(opens).count()
+    };
+    (sealed.unwrap_or_default(), count)
 }
 
 /// How many keys of a key set are usable.

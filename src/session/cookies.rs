@@ -21,7 +21,7 @@ pub(crate) fn named<'r>(headers: &'r HeaderMap, prefix: &'r str) -> impl Iterato
 }
 
 /// The sealed text of each session. Its first cookie holds `COUNT.PIECE`, and the others have `.N` after its name.
-pub(super) fn sessions(headers: &HeaderMap) -> Vec<Vec<u8>> {
+pub(crate) fn sessions(headers: &HeaderMap) -> Vec<Vec<u8>> {
     let all: Vec<_> = named(headers, SESSION).collect();
     let join = |first: &Cookie<'_>| {
         let [count @ b'1'..=b'8', b'.', start @ ..] = first.value else {

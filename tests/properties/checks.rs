@@ -422,6 +422,27 @@ pub fn cookies(input: &str) -> bool {
     is_admitted
 }
 
+/// A session opens only from both halves of its sealed text, each in a cookie of ours. `@` and `#` stand for the halves.
+pub fn session_cookies(input: &str) -> bool {
+    let (sealed, count) = tenantgate::harness::sealed_session();
+    let (first, second) = sealed.split_at(sealed.len() / 2);
+    let opened = count(&input.replace('@', first).replace('#', second));
+    let ours = || {
+        input
+            .split(';')
+            .filter(|pair| pair.trim_ascii().starts_with("__Host-tenantgate-session-"))
+    };
+    assert!(
+        opened
+            <= ours()
+                .filter(|pair| pair.contains('@'))
+                .count()
+                .max(ours().filter(|pair| pair.contains('#')).count())
+    );
+    assert!(opened == 0 || ['@', '#'].iter().all(|half| ours().any(|pair| pair.contains(*half))));
+    opened > 0
+}
+
 /// In admitted text, the url crate finds no id of the other tenant, however often it is decoded first.
 pub fn ids_anywhere(input: &str) -> bool {
     let headers = [

@@ -67,6 +67,7 @@ properties! {
     trace_parents 2000 ["", "-", "00", "01", "ff", "+1", "A", "é", "0000000000000000"];
     forwarded_addresses 2000 ["", ",", " ", "[", "]", ":", "::ffff:", "127.0.0.1", "unknown", "\"", "%eth0"];
     cookies 2000 ["", " ", ";", "=", "\"", "s", "S", "s=@;", "; s=", ",", "@"];
+    session_cookies 2000 ["", " ", ";", "=", "\"", ".", ".2", "1", "3", "9", "@", "#", "A", "; __Host-tenantgate-session-a.2=#", "; __Host-tenantgate-session-=1.@#"];
     ids_anywhere 20000 ["", "theirs", "/", "\\", "//", "/../", "/x/../", "/%2e%2e/", "%2f", "%252f", "%73", "\t", " ", ";", "?", "#", "@", ":", "https:", "/subscriptions/theirs/", "S"];
     rules 600 ["", "(", ")", "[", "]", "-", "!", "?", ".", ",", "+", "/", "%", "0", "9223372036854775807", "1u", "1e999", "null", "claims", "{}", "b\"\\xff\"", "\"é\"", ".size()", ".substring(1)", ".map(a, [a])", " in "];
     tenant_entries 600 ["", " ", "\n", "victim", "VICTIM", "victim:\n", "tenant: victim, ", "tenants: victim, ", "{tenantid}", "&a ", "*a", "<<: ", "[", "{", "\"", "#", "../", "null", "---\n", "é"];

@@ -63,6 +63,13 @@ auth.audiences | shown | GUARDED | upstream: api, auth: {issuers: test, audience
 auth.tenants | shown | GUARDED | upstream: api, auth: {issuers: test, audiences: a, tenants: '{known}'}
 auth.issuers | shown | GUARDED | upstream: api, auth: {issuers: [test, more], audiences: a, tenants: a}";
 
+const IN_A_SIGN_IN: &str = "
+issuer | shown | issuers: a | issuers: a, sign_in: {issuer: a}
+issuer | undecided | issuers: a, sign_in: {issuer: a} | issuers: a, sign_in: {issuer: b}
+issuer | undecided | issuers: a, sign_in: {issuer: b} | issuers: [a, b], sign_in: {issuer: b}
+scopes | undecided | sign_in: {issuer: a} | sign_in: {issuer: a, scopes: groups}
+token | undecided | sign_in: {issuer: a, token: access} | sign_in: {issuer: a}";
+
 const IN_AN_ISSUER: &str = "
 iss | shown | iss: a | iss: [a, b]
 tenants | shown | iss: a, tenants: a | iss: a, tenants: [a, b]
@@ -117,6 +124,13 @@ issuers: {test: {iss: $ISS, keys_file: a}, more: {iss: m, keys_file: a, tenants:
             format!("{SHARED}routes: [{{path: '/{{t}}', upstream: api, auth: {{audiences: a, tenants: '*', @}}}}]"),
         ),
         ("routes.", IN_A_ROUTE, format!("{SHARED}{two_of_each}\nroutes: [{{@}}]")),
+        (
+            "routes.auth.sign_in.",
+            IN_A_SIGN_IN,
+            "sessions: {keys_file: a}\nroutes: [{upstream: api, auth: {audiences: x, @}}]
+issuers: {a: {iss: 'https://a', client: {id: g, secret_file: a}}, b: {iss: 'https://b', client: {id: g, secret_file: a}}}"
+                .into(),
+        ),
         (
             "issuers.",
             IN_AN_ISSUER,

@@ -14,4 +14,5 @@ mod parameters;
 mod principal;
 mod rule_meaning;
 mod rules;
+mod sign_in;
 mod tokens;
