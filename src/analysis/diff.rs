@@ -397,6 +397,9 @@ fn preflight_gaps(new: &Route, old: Option<&Route>) -> Option<Vec<Gap>> {
 fn shared_changes(new: &CompiledConfig, old: &CompiledConfig) -> Vec<String> {
     let keys = undecided_changes("", new.written.as_deref(), old.written.as_deref());
     let mut changes: Vec<_> = keys.into_iter().map(|key| format!("`{key}` differs")).collect();
+    if old.trust.sessions.is_some() && new.trust.sessions.is_none() {
+        changes.push("with no `sessions`, its cookies and the paths below /.tenantgate/ go to the routes".into());
+    }
     let sizes = |own: &CompiledConfig| [own.limits.headers, own.limits.token, own.limits.buffers.each];
     let limits = ["headers", "token", "inspected_body"]
         .into_iter()

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::blame::blame;
 use super::token::check_shape;
-use super::{AuthContext, Check, Policy, Principal, Trace};
+use super::{AUXILIARY, AuthContext, Check, Policy, Principal, Trace};
 use crate::error::{Code, Refusal, TokenPosition};
 use crate::jose::{Claims, Jws, Known, base64url, decode_any_base64};
 use crate::text::Digest;
@@ -42,8 +42,11 @@ impl<'p> AuthContext<'_, 'p> {
             .and_then(Jws::introspected)
             .map_err(|own| own.of_token(position))?;
         let issuer = policy.issuer_of(&token.claims, self.tenants);
-        token.is_of_a_session = position == TokenPosition::Primary
-            && issuer.is_some_and(|own| policy.takes_as_a_session(own, &token.claims));
+        let is_alone = !self.request.headers.contains_key(AUXILIARY);
+        token.is_of_a_session = is_alone && issuer.is_some_and(|own| policy.takes_as_a_session(own, &token.claims));
+        if token.is_of_a_session {
+            self.check_origin(&policy.credentials.cookie_origins, trace)?;
+        }
         let token = Arc::new(token);
         let claims = &token.claims;
         trace.saw_answer(position, &token);

@@ -9,6 +9,7 @@ use super::{
     SignIn, Trace, given, same_principal,
 };
 use crate::error::{Code, Refusal, TokenPosition};
+use crate::issuer::Issuer;
 use crate::jose::Known;
 use crate::tenant::Tenant;
 use crate::text::{format_time, sha256};
@@ -64,7 +65,7 @@ impl<'p> AuthContext<'_, 'p> {
         })
     }
 
-    /// Checks a request that has no credential, unless that is a session.
+    /// Checks a request that has no credential, unless that is a session. Of several sessions, the newest that passes counts.
     async fn check_person(
         &self,
         policy: &'p Policy,
@@ -73,59 +74,63 @@ impl<'p> AuthContext<'_, 'p> {
         trace: &mut Trace,
     ) -> Result<Pass<'p>, Refusal> {
         trace.enter(None, Check::Credentials);
-        let (checked, session) = match self.resume_session(policy, sign_in, trace).await {
-            Ok(Some((resumed, claims, issuer))) => {
-                let credentials = Credentials {
-                    primary: Primary::Token(resumed.presented()),
-                    auxiliary: Vec::new(),
-                    is_from_a_cookie: true,
-                };
-                let checked = match self.check_session(policy, (&resumed, claims, issuer), trace).await {
-                    Ok(primary) => {
-                        let mut identity = self.identity(primary, 0);
-                        match self.check_rules(policy, &credentials, &mut identity, body, trace).await {
-                            Ok(()) => Ok(identity),
-                            Err(refusal) => Err(identity.sign(refusal, &self.trust.logged_claims)),
+        let (mut first_refusal, mut cookies, mut is_signed_in) = (None, Vec::new(), false);
+        for (session, issuer) in self.sessions_for(policy, sign_in) {
+            let resumed = match self.check_origin(&policy.credentials.cookie_origins, trace) {
+                Ok(()) => self.resume(&session, issuer, sign_in.token).await,
+                Err(refusal) => Err(refusal),
+            };
+            let refusal = match resumed {
+                Ok(None) => continue,
+                Ok(Some(mut resumed)) => {
+                    cookies.append(&mut resumed.cookies);
+                    is_signed_in = true;
+                    match self.identify_person(policy, &resumed, issuer, body, trace).await {
+                        Ok(identity) => {
+                            resumed.cookies = cookies;
+                            let extras = Extras { session: Some(resumed), credential: Vec::new() };
+                            return Ok(Pass { identity: Some(identity), reported: None, extras: Some(extras.into()) });
                         }
+                        Err(refusal) => refusal,
                     }
-                    Err(refusal) => Err(refusal),
-                };
-                drop(credentials);
-                (checked, Some(resumed))
-            }
-            Ok(None) => {
-                let refusal = Code::TokenMissing.because("The request has no session or other credential");
-                (
-                    Err(refusal.with_remedy("Open the page in a browser, which is sent to sign in.")),
-                    None,
-                )
-            }
-            Err(refusal) => (Err(refusal), None),
-        };
-        let (identity, reported) = match checked {
-            Ok(identity) => (Some(identity), None),
-            Err(refusal) if policy.exempts_guests && session.is_none() && refusal.code == Code::TokenMissing => {
-                (None, None)
-            }
-            Err(mut refusal) => {
-                trace.fail(&refusal);
-                if policy.mode != Mode::Report {
-                    let lines = session.into_iter().flat_map(|own| own.cookies);
-                    refusal.headers.extend(lines.map(|line| (header::SET_COOKIE, line)));
-                    return Err(refusal);
                 }
-                (None, Some(refusal))
-            }
+                Err(refusal) => refusal,
+            };
+            first_refusal.get_or_insert(refusal);
+        }
+        let mut refusal = first_refusal.unwrap_or_else(|| {
+            let refusal = Code::TokenMissing.because("The request has no session or other credential");
+            refusal.with_remedy("Open the page in a browser, which is sent to sign in.")
+        });
+        let is_a_guest = policy.exempts_guests && !is_signed_in && refusal.code == Code::TokenMissing;
+        if !is_a_guest {
+            trace.fail(&refusal);
+        }
+        if !is_a_guest && policy.mode != Mode::Report {
+            refusal.headers.extend(cookies.into_iter().map(|line| (header::SET_COOKIE, line)));
+            return Err(refusal);
+        }
+        Ok(Pass { identity: None, reported: (!is_a_guest).then_some(refusal), extras: None })
+    }
+
+    async fn identify_person(
+        &self,
+        policy: &'p Policy,
+        resumed: &Resumed,
+        issuer: &'p Issuer,
+        body: &mut impl BodySource,
+        trace: &mut Trace,
+    ) -> Result<Identity<'p>, Refusal> {
+        let credentials = Credentials {
+            primary: Primary::Token(resumed.presented()),
+            auxiliary: Vec::new(),
+            is_from_a_cookie: true,
         };
-        let extras = Extras {
-            session,
-            credential: Vec::new(),
-        };
-        Ok(Pass {
-            identity,
-            reported,
-            extras: Some(extras.into()),
-        })
+        let mut identity = self.identity(self.check_session(policy, resumed, issuer, trace).await?, 0);
+        match self.check_rules(policy, &credentials, &mut identity, body, trace).await {
+            Ok(()) => Ok(identity),
+            Err(refusal) => Err(identity.sign(refusal, &self.trust.logged_claims)),
+        }
     }
 
     async fn identify(

@@ -10,9 +10,10 @@ use serde::Deserialize;
 use super::credentials::{Presented, Scheme};
 use super::{AuthContext, Check, Policy, Principal, Trace};
 use crate::error::{Code, Refusal, TokenPosition};
-use crate::issuer::{Client, Issuer, LONGEST_CALL, same_tenant};
+use crate::issuer::{Client, Issuer, LONGEST_CALL, TokenShape, same_tenant};
 use crate::jose::{self, Claims, Jws};
-use crate::session::{Renewal, Session, Sessions, Ticket, Tokens};
+use crate::session::{Renewal, Session, Ticket, Tokens};
+use crate::revocation::Facts;
 use crate::tenant::Listing;
 
 /// A request whose token is still valid waits this long for the next one.
@@ -25,6 +26,8 @@ pub(crate) struct SignIn {
     /// The route takes no bearer token of `issuer`.
     pub(crate) is_issuers_only_use: bool,
     pub(crate) scopes: Vec<String>,
+    /// The config names no scopes, so an OpenAPI document may add its own.
+    pub(crate) has_default_scopes: bool,
     pub(crate) token: SessionToken,
 }
 
@@ -38,7 +41,10 @@ pub(crate) enum SessionToken {
 
 /// A session that has been accepted for one request.
 pub(crate) struct Resumed {
+    session: Arc<Session>,
     tokens: Arc<Tokens>,
+    /// The ID token.
+    pub(crate) claims: Arc<Jws>,
     pub(crate) kind: SessionToken,
     /// The `Set-Cookie` lines for the response.
     pub(crate) cookies: Vec<HeaderValue>,
@@ -51,6 +57,12 @@ impl Resumed {
             SessionToken::Id => &self.tokens.id,
             SessionToken::Access => &self.tokens.access,
         }
+    }
+
+    /// What a revocation can name this session by: its sign-in, and its primary as if that were as old.
+    pub(crate) fn facts<'a>(&'a self, primary: &'a Principal<'_>) -> [Facts<'a>; 2] {
+        let ticket = &self.session.ticket;
+        [holder_facts(ticket, &self.claims, primary.shape()), primary.facts_at(Some(ticket.issued))]
     }
 
     pub(super) fn presented(&self) -> Presented<'_> {
@@ -77,7 +89,7 @@ impl Policy {
         let signs_in = |own: &SignIn| {
             own.token == SessionToken::Id && (own.has_issuer(issuer) || (own.asks_tenants_own && issuer.is_a_customers))
         };
-        let is_for = |client: &Arc<Client>| self.audiences.is_empty() || client.is_the_audience_of(claims);
+        let is_for = |client: &Arc<Client>| client.is_the_audience_of(claims) || (self.audiences.is_empty() && issuer.shape.audiences(claims).all(str::is_empty));
         self.sign_in.as_deref().is_some_and(signs_in) && issuer.client.as_ref().is_some_and(is_for)
     }
 
@@ -114,48 +126,28 @@ impl<'p> AuthContext<'_, 'p> {
         all.find(|issuer| has_client(issuer, key)).cloned()
     }
 
-    /// Finds the request's session for this route. Returns `None` if it has none, or that has ended.
-    pub(super) async fn resume_session(
-        &self,
-        policy: &'p Policy,
-        sign_in: &'p SignIn,
-        trace: &mut Trace,
-    ) -> Result<Option<(Resumed, Arc<Jws>, &'p Issuer)>, Refusal> {
-        let (Some(sessions), (usual, tenant)) = (&self.trust.sessions, self.sign_in_at(policy, sign_in)) else {
-            return Ok(None);
-        };
-        for session in sessions.presented(&self.request.headers, self.target.host.name()) {
+    /// The request's sessions that are meant for this route, newest first, each with its issuer.
+    pub(super) fn sessions_for(&self, policy: &'p Policy, sign_in: &'p SignIn) -> Vec<(Arc<Session>, &'p Arc<Issuer>)> {
+        let (usual, tenant) = self.sign_in_at(policy, sign_in);
+        let with_its_issuer = |session: Arc<Session>| {
             let ticket = &session.ticket;
             // A route that names no one tenant takes the session of any whom its rules allow.
-            let own = self
-                .tenants
-                .find(ticket.tenant.as_deref())
-                .filter(|_| sign_in.asks_tenants_own);
-            let issuer = own_issuers(own)
-                .chain(usual)
-                .find(|issuer| has_client(issuer, &ticket.client_key));
+            let own = self.tenants.find(ticket.tenant.as_deref()).filter(|_| sign_in.asks_tenants_own);
+            let issuer = own_issuers(own).chain(usual).find(|issuer| has_client(issuer, &ticket.client_key))?;
             let fits = tenant.is_none_or(|tenant| ticket.tenant.as_deref().is_some_and(|own| same_tenant(own, tenant)))
                 && (ticket.has_access_token || sign_in.token == SessionToken::Id)
                 && sign_in.scopes.iter().all(|scope| ticket.scopes.contains(scope));
-            let Some(issuer) = issuer.filter(|_| fits) else {
-                continue;
-            };
-            self.check_origin(&policy.credentials.cookie_origins, trace)?;
-            if let Some((resumed, claims)) = self.resume(sessions, &session, issuer, sign_in.token).await? {
-                return Ok(Some((resumed, claims, issuer)));
-            }
-        }
-        Ok(None)
+            fits.then_some((session, issuer))
+        };
+        let all = self.trust.sessions.iter().flat_map(|own| own.presented(&self.request.headers, self.target.host.name()));
+        all.filter_map(with_its_issuer).collect()
     }
 
-    /// Brings a session's tokens up to date, unless its holder is revoked or suspended.
-    pub(crate) async fn resume(
-        &self,
-        sessions: &Arc<Sessions>,
-        session: &Session,
-        issuer: &Arc<Issuer>,
-        kind: SessionToken,
-    ) -> Result<Option<(Resumed, Arc<Jws>)>, Refusal> {
+    /// Brings a session's tokens up to date, unless its holder is revoked or suspended. Returns `None` if it has ended.
+    pub(crate) async fn resume(&self, session: &Arc<Session>, issuer: &Arc<Issuer>, kind: SessionToken) -> Result<Option<Resumed>, Refusal> {
+        let Some(sessions) = &self.trust.sessions else {
+            return Ok(None);
+        };
         let ticket = &session.ticket;
         let Some(mut tokens) = sessions.resume(session, self.now).await? else {
             return Ok(None);
@@ -201,9 +193,7 @@ impl<'p> AuthContext<'_, 'p> {
             (&self.request.headers, self.target.host.name()),
             self.now,
         );
-        Ok(tokens
-            .claims(ticket)
-            .map(|claims| (Resumed { tokens, kind, cookies }, claims)))
+        Ok(tokens.claims(ticket).map(|claims| Resumed { session: Arc::clone(session), tokens, claims, kind, cookies }))
     }
 
     /// Makes the checks that bind a session on every route. Returns `None` if its issuer no longer takes its ID token.
@@ -218,14 +208,10 @@ impl<'p> AuthContext<'_, 'p> {
         let Some(token) = tokens.claims(ticket).filter(is_taken) else {
             return Ok(None);
         };
-        let (holder, position, mut trace) = (
-            Principal::Issued(token, issuer),
-            TokenPosition::Primary,
-            Trace::default(),
-        );
+        let holder = Principal::Issued(Arc::clone(&token), issuer);
         let listing = self.tenants.of_caller(holder.tenant(), Some(issuer), holder.claims());
-        self.check_tenant_entry(position, listing, Some(issuer), &mut trace)
-            .and_then(|()| self.check_revocations(position, &holder, &mut trace))
+        self.check_tenant_entry(TokenPosition::Primary, listing, Some(issuer), &mut Trace::default())
+            .and_then(|()| self.auth_state.check_revocations(self.revoked, || holder_facts(ticket, &token, &issuer.shape)))
             .map_err(|refusal| self.sign(refusal, &holder))?;
         Ok(Some(holder))
     }
@@ -234,13 +220,14 @@ impl<'p> AuthContext<'_, 'p> {
     pub(super) async fn check_session(
         &self,
         policy: &'p Policy,
-        (resumed, claims, issuer): (&Resumed, Arc<Jws>, &'p Issuer),
+        resumed: &Resumed,
+ issuer: &'p Issuer,
         trace: &mut Trace,
     ) -> Result<Principal<'p>, Refusal> {
-        let position = TokenPosition::Primary;
+        let (position, claims) = (TokenPosition::Primary, &resumed.claims);
         if resumed.kind == SessionToken::Id {
-            trace.saw_answer(position, &claims);
-            return self.admit(policy, position, (claims, issuer), false, trace);
+            trace.saw_answer(position, claims);
+            return self.admit(policy, position, (Arc::clone(claims), issuer), false, trace);
         }
         let is_its_own = |own: Option<&Issuer>| own.is_some_and(|own| std::ptr::eq(own, issuer));
         if jose::is_opaque(resumed.token()) && !is_its_own(self.introspecting(policy, position)) {
@@ -260,6 +247,12 @@ impl<'p> AuthContext<'_, 'p> {
         checked.map_err(|refusal| self.sign(refusal, &caller))?;
         Ok(caller)
     }
+}
+
+/// An ID token's client is its audience, which `azp` need not repeat.
+fn holder_facts<'a>(ticket: &'a Ticket, token: &'a Jws, shape: &TokenShape) -> Facts<'a> {
+    let names = [ticket.tenant.as_deref(), Some(&*ticket.client_id)];
+    Facts::new(&token.claims, shape, names, Some(ticket.issued)).of_session(ticket.sid.as_deref())
 }
 
 fn own_issuers(listing: Option<&Listing>) -> impl Iterator<Item = &Arc<Issuer>> {

@@ -99,21 +99,22 @@ impl<'a> Pipeline<'a> {
             }
         };
         request.keep_cookies_of(&pass);
-        if let Err(refusal) = request.limit(&evaluator, &self.services.buckets, head, &mut pass).await {
-            return Err(request.refuse_caller(refusal, &pass, record));
-        }
+        let mut checked = request.limit(&evaluator, &self.services.buckets, head, &mut pass).await;
         let route = request.matched.route;
-        if let Some(credential) = &route.forwarding.credential {
+        if let (Ok(()), Some(credential)) = (&checked, &route.forwarding.credential) {
             let asked = (&*head, route.access.policy(), &pass);
             // This future is boxed, so that other requests do not carry its size.
             let headers = {
                 let mut headers = Box::pin(credential.headers(&self.services.credentials, asked, record.caller));
                 exchange.unless_evicted(headers.as_mut()).await
             };
-            match headers.flatten() {
-                Ok(headers) => pass.set_credential(headers),
-                Err(refusal) => return Err(request.refuse_caller(refusal, &pass, record)),
-            }
+            checked = headers.flatten().map(|headers| pass.set_credential(headers));
+        }
+        if let Err(refusal) = checked {
+            return Err(match evaluator.turn_away(head, &request.matched, refusal).await {
+                Ok(redirect) => Stopped { response: request.answer(*redirect, record).into(), is_refusal: false },
+                Err(refusal) => request.refuse_caller(refusal, &pass, record),
+            });
         }
         request.admit(&pass, record);
         if let Some(target) = rewritten {

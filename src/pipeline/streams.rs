@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 use http_body::Body;
 use parking_lot::Mutex;
 
-use crate::auth::{AuthState, Identity, check_suspension};
+use crate::auth::{AuthState, Identity, Principal, Resumed, check_suspension};
 use crate::error::Refusal;
 use crate::exchange::Exchange;
 use crate::revocation::{Facts, Field};
@@ -33,11 +33,13 @@ impl Streams {
         Self((0..workers).map(|_| Mutex::default()).collect())
     }
 
-    pub(super) fn add(&self, worker: usize, exchange: &Arc<Exchange>, identity: &Identity<'_>) {
+    pub(super) fn add(&self, worker: usize, exchange: &Arc<Exchange>, identity: &Identity<'_>, session: Option<&Resumed>) {
         exchange.expect_shedding();
+        let of_session = session.into_iter().flat_map(|own| own.facts(&identity.primary));
+        let facts = identity.principals().map(Principal::facts).chain(of_session);
         let stream = Stream {
             exchange: Arc::downgrade(exchange),
-            credentials: identity.principals().map(|own| own.facts().into_owned()).collect(),
+            credentials: facts.map(Facts::into_owned).collect(),
         };
         let Some(mut streams) = self.0.get(worker).map(Mutex::lock) else {
             return;

@@ -72,6 +72,14 @@ impl<'a> Facts<'a> {
         Self { ids, issued }
     }
 
+    /// Names a session by the `sid` of its sign-in, which a refreshed ID token may lack.
+    pub(crate) fn of_session(mut self, sid: Option<&'a str>) -> Self {
+        if let (Some(sid), [.., (Field::Session, own)]) = (sid, &mut self.ids) {
+            *own = Some(Field::Session.fold(sid));
+        }
+        self
+    }
+
     pub(crate) fn ids(&self, field: Field) -> impl Iterator<Item = &str> {
         let of_field = self.ids.iter().filter(move |(own, _)| *own == field);
         of_field.filter_map(|(_, id)| id.as_deref())

@@ -11,7 +11,7 @@ use super::{CALLBACK, Visit, issuer_failed};
 use crate::auth::{AuthContext, Policy, SessionToken, SignIn, check_suspension};
 use crate::error::{Code, Refusal};
 use crate::issuer::{Client, is_entra};
-use crate::jose::{base64url, random_text};
+use crate::jose::{base64url, decode_any_base64, random_text};
 use crate::session::cookies;
 use crate::text::{hex, quote, sha256};
 
@@ -113,7 +113,7 @@ fn plan<'p>(
         tenant.as_deref().unwrap_or_default().to_lowercase(),
         sign_in.scopes.join(" ")
     );
-    let (slot, step_up) = (hex(&sha256(named.as_bytes())[..4]), step_up(policy, sign_in));
+    let (slot, step_up) = (hex(&sha256(named.as_bytes())[..4]), step_up(policy, sign_in, &refusal));
 
     let presented = visit.sessions.presented(&context.request.headers, visit.host());
     let last = presented.iter().map(|own| &own.ticket).find(|own| own.slot == slot);
@@ -149,21 +149,19 @@ fn plan<'p>(
 }
 
 /// Even the first sign-in asks for all that the route needs, so that one is enough.
-fn step_up(policy: &Policy, sign_in: &SignIn) -> String {
-    let mut query = form_urlencoded::Serializer::new(String::new());
-    if let Some(rule) = policy.step_up() {
-        let token = if sign_in.token == SessionToken::Id {
-            "id_token"
-        } else {
-            "access_token"
-        };
-        let claims = |own: &String| json!({token: {"acrs": {"essential": true, "value": own}}}).to_string();
-        query
-            .extend_pairs((!rule.acr.is_empty()).then(|| ("acr_values", rule.acr.join(" "))))
-            .extend_pairs(rule.max_age.map(|seconds| ("max_age", seconds.to_string())))
-            .extend_pairs(rule.acrs.as_ref().map(|own| ("claims", claims(own))));
-    }
-    query.finish()
+fn step_up(policy: &Policy, sign_in: &SignIn, refusal: &Refusal) -> String {
+    let (mut query, rule) = (form_urlencoded::Serializer::new(String::new()), policy.step_up());
+    let token = if sign_in.token == SessionToken::Id { "id_token" } else { "access_token" };
+    let of_rule = rule.and_then(|rule| rule.acrs.as_ref());
+    let of_rule = of_rule.map(|own| json!({token: {"acrs": {"essential": true, "value": own}}}).to_string());
+    // An issuer that refuses an exchange may name the claims that it needs.
+    let challenge = refusal.parameters.iter().find(|(name, _)| *name == "claims");
+    let of_issuer = || String::from_utf8(decode_any_base64(&challenge?.1)?).ok();
+    query
+        .extend_pairs(rule.filter(|own| !own.acr.is_empty()).map(|own| ("acr_values", own.acr.join(" "))))
+        .extend_pairs(rule.and_then(|own| own.max_age).map(|seconds| ("max_age", seconds.to_string())))
+        .extend_pairs(of_rule.or_else(of_issuer).map(|claims| ("claims", claims)))
+        .finish()
 }
 
 impl Visit<'_, '_, '_> {

@@ -16,13 +16,10 @@ impl Visit<'_, '_, '_> {
             let Some(issuer) = context.issuer_of_client(&ticket.client_key, ticket.tenant.as_deref()) else {
                 continue;
             };
-            let Some((resumed, token)) = context
-                .resume(self.sessions, &session, &issuer, SessionToken::Id)
-                .await?
-            else {
+            let Some(resumed) = context.resume(&session, &issuer, SessionToken::Id).await? else {
                 continue;
             };
-            let caller = Principal::Issued(token, &issuer);
+            let caller = Principal::Issued(resumed.claims, &issuer);
             let mut body = json!({
                 "subject": caller.subject(),
                 "issuer": ticket.iss,

@@ -275,7 +275,9 @@ fn source_gaps(new: Guarded<'_>, old: Guarded<'_>) -> Vec<Gap> {
         ));
     }
     let sees_less = were_places.iter().any(|own| !now_places.contains(own))
-        || (was.sources.takes_api_keys && !sources.takes_api_keys);
+        || (was.sources.takes_api_keys && !sources.takes_api_keys)
+ || (old.policy.sign_in.is_some() && new.policy.sign_in.is_none());
+ let takes_cookies = !sources.cookies.is_empty() || new.policy.sign_in.is_some();
     if new.policy.mode == Mode::Optional && sees_less {
         gaps.push(Gap::undecided(
             Aspect::Delivery,
@@ -285,7 +287,7 @@ fn source_gaps(new: Guarded<'_>, old: Guarded<'_>) -> Vec<Gap> {
     }
     for origin in cookie_origins
         .iter()
-        .filter(|own| !sources.cookies.is_empty() && !was.cookie_origins.contains(own))
+        .filter(|own| takes_cookies && !was.cookie_origins.contains(own))
     {
         gaps.push(Gap::undecided(
             Aspect::Delivery,

@@ -173,6 +173,7 @@ pub(super) fn policy(
         let cause = "this route looks up owners, but there are none, so every look-up refuses";
         loader.warn(at, cause, "add `owners` or `owners_file`");
     }
+    sessions::warn_of_unmeetable_rules(loader, &at.join("sign_in"), &policy);
     warn_of_foreign_syntax(loader, at, &policy);
     safety::check_policy(loader, at, &policy, matcher, names_tenants);
     policy

@@ -85,7 +85,8 @@ fn add_source(loader: &mut Loader<'_>, at: &At, entry: &file::TokenSource, sourc
 }
 
 fn check_ignoring(loader: &mut Loader<'_>, at: &At, auth: &file::Auth) {
-    if auth.token_sources.is_empty() && auth.api_keys_file.is_none() {
+    let signs_in = auth.sign_in.as_ref().is_some_and(|own| own.0.is_some());
+    if auth.token_sources.is_empty() && auth.api_keys_file.is_none() && !signs_in {
         let cause = "with `ignore_authorization` and no `token_sources`, no token could be found";
         loader.fault(at, cause, "list where the token comes in `token_sources`");
     }

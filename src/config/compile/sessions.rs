@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::access::{self, Context};
 use super::client;
 use super::loader::Loader;
-use crate::auth::{SessionToken, SignIn};
+use crate::auth::{Access, BindingMode, Policy, SessionToken, SignIn};
 use crate::config::read::file;
 use crate::config::read::place::At;
 use crate::dialect::Dialect;
@@ -111,7 +111,8 @@ pub(super) fn sign_in(
     }
     issuers.extend(unlisted.cloned());
     let mut scopes = access::scopes(loader, &at.join("scopes"), entry.scopes);
-    if scopes.is_empty() {
+    let has_default_scopes = scopes.is_empty();
+    if has_default_scopes {
         scopes.push("profile".into());
         scopes.extend(
             route_scopes
@@ -122,15 +123,46 @@ pub(super) fn sign_in(
     }
     scopes.retain(|scope| scope != "openid");
     scopes.insert(0, "openid".into());
-    if entry.token == SessionToken::Id && !route_scopes.is_empty() {
-        let cause = "the route needs scopes, and an ID token has none, so everyone who signs in is refused";
-        loader.warn(at, cause, "write token: access, or use `roles`");
-    }
     Some(Box::new(SignIn {
         is_issuers_only_use: unlisted.is_some(),
         issuer,
         asks_tenants_own: takes_tenant_issuers && entry.issuer.is_none(),
         scopes,
+ has_default_scopes,
         token: entry.token,
     }))
+}
+
+pub(super) fn warn_of_unmeetable_rules(loader: &mut Loader<'_>, at: &At, policy: &Policy) {
+    let (Some(sign_in), Some(needs)) = (&policy.sign_in, policy.permissions()) else {
+        return;
+    };
+    let needs_scopes = !needs.scopes.is_empty() || !needs.scopes_any_of.is_empty();
+    let is_bound = policy.binding().is_some_and(|own| [own.dpop, own.certificate].contains(&Some(BindingMode::Required)));
+    let rules = [
+        (needs_scopes && sign_in.token == SessionToken::Id, "scopes, which an ID token lacks"),
+        (is_bound, "a bound token"),
+        (policy.least_auxiliaries() > 0, "auxiliary tokens"),
+        (!needs.app_roles.is_empty() && needs.roles.is_empty() && !needs_scopes, "an application's roles"),
+    ];
+    for (_, needed) in rules.into_iter().filter(|(is_unmeetable, _)| *is_unmeetable) {
+        let cause = format!("the route needs {needed}, so everyone who signs in is refused");
+        loader.warn(at, cause, "give people a route with other rules; for scopes, token: access will do");
+    }
+}
+
+/// One sign-in asks for the scopes of all of a document's operations, since a script cannot be sent to get more.
+pub(super) fn ask_for_all_scopes(operations: &mut [Route]) {
+    let policies = operations.iter().filter_map(|route| route.access.policy());
+    let asks = |own: &SignIn| own.has_default_scopes && own.token == SessionToken::Access;
+    let asking = policies.filter(|own| own.sign_in.as_deref().is_some_and(asks));
+    let all: std::collections::BTreeSet<_> = asking.flat_map(Policy::scopes).map(str::to_owned).collect();
+    for route in operations {
+        if let Access::Protected(policy) = &mut route.access
+            && let Some(sign_in) = policy.sign_in.as_deref_mut().filter(|own| asks(own))
+        {
+            sign_in.scopes.retain(|scope| !all.contains(scope));
+            sign_in.scopes.extend(all.iter().cloned());
+        }
+    }
 }
