@@ -146,6 +146,9 @@ impl<'a> Evaluator<'a> {
         pass: &Pass<'_>,
         body: &mut impl BodySource,
     ) -> Result<(), Refusal> {
+        let credential = matched.route.forwarding.credential.as_ref();
+        let credential = credential.filter(|_| !matched.route.access.is_reporting());
+        credential.map_or(Ok(()), |own| own.check_callers(pass))?;
         match (self.snapshot.config.listener.dialect, &matched.route.backend) {
             (Some(dialect), _) => self
                 .admission(dialect, &mut head.clone(), matched, pass, body.state())

@@ -14,7 +14,7 @@ use crate::text::{fits_a_challenge, quote};
 /// This limit covers discovery and the keys together.
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// What Entra's tenant-independent documents have in a tenant's place.
-const ENTRA_ALIASES: [&str; 3] = ["common", "organizations", "consumers"];
+pub(super) const ENTRA_ALIASES: [&str; 3] = ["common", "organizations", "consumers"];
 
 pub(super) struct Fetched {
     pub(super) keys: KeySet,

@@ -111,6 +111,11 @@ impl Issuer {
         self.is_a_customers || self.tenant_keys().is_some()
     }
 
+    /// Whether each `iss` of this entry is one tenant's among many.
+    pub(crate) fn is_one_of_many(&self) -> bool {
+        self.is_a_customers || self.has_template()
+    }
+
     /// The routes' audiences that `found` is another name for.
     pub(crate) fn audiences_called<'a>(&'a self, found: &'a str) -> impl Iterator<Item = &'a str> {
         let aliases = self.audience_aliases.iter().filter(move |(_, alias)| alias == found);

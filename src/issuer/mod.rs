@@ -16,7 +16,7 @@ mod shape;
 mod subject;
 
 pub(crate) use client::{
-    Authentication, Client, Failure, Form, LONGEST_CALL, Registration, Reply, TokenRequest, new_turns,
+    Authentication, Client, Failure, Form, LONGEST_CALL, Registration, Reply, TokenRequest, new_lanes,
 };
 pub(crate) use entry::{Issuer, Keys, Secret, Tenants};
 pub(crate) use fetch::{KeySource, Location, bearer_token_in, check_url};

@@ -108,7 +108,11 @@ impl<'a> Pipeline<'a> {
                 let mut headers = Box::pin(credential.headers(&self.services.credentials, asked, record.caller));
                 exchange.unless_evicted(headers.as_mut()).await
             };
-            checked = headers.flatten().map(|headers| pass.set_credential(headers));
+            match headers.flatten() {
+                Ok(headers) => pass.set_credential(headers),
+                Err(refusal) if route.access.is_reporting() && refusal.code.entry().status.is_client_error() => pass.waive(refusal),
+                Err(refusal) => checked = Err(refusal),
+            }
         }
         if let Err(refusal) = checked {
             return Err(match evaluator.turn_away(head, &request.matched, refusal).await {

@@ -44,7 +44,7 @@ struct BySize;
 
 impl Weighter<Digest, Arc<Session>> for BySize {
     fn weight(&self, _: &Digest, session: &Arc<Session>) -> u64 {
-        1024 + session.tokens.as_ref().map_or(0, |tokens| tokens.size())
+        2048 + session.tokens.as_ref().map_or(0, |tokens| tokens.size())
     }
 }
 
@@ -152,9 +152,9 @@ impl Sessions {
     }
 
     /// Ends the sessions that a logout token names, if they began no later than it was issued.
-    pub(crate) async fn log_out(&self, logout: &Logout<'_>, issued: f64) -> Result<(), Refusal> {
+    pub(crate) async fn log_out(&self, logout: &Logout<'_>, issued: f64, has_a_budget: bool) -> Result<(), Refusal> {
         match &self.store {
-            Some(store) => shared::log_out(store, logout, issued, self.lifetime)
+            Some(store) => shared::log_out(store, logout, (issued, has_a_budget), self.lifetime)
                 .await
                 .map_err(store_failed),
             None => {
@@ -166,7 +166,7 @@ impl Sessions {
 }
 
 fn store_failed(cause: String) -> Refusal {
-    let refusal = Code::CredentialUnavailable.because("The store of sessions cannot be reached");
+    let refusal = Code::CredentialUnavailable.because("The store of sessions cannot be used at the moment");
     refusal
         .caused_by(cause)
         .with_remedy("Retry shortly. The `store` log lines give the cause.")

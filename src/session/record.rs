@@ -42,6 +42,8 @@ pub(crate) struct Ticket {
     pub(crate) tenant: Option<String>,
     pub(crate) scopes: Vec<String>,
     pub(crate) has_access_token: bool,
+    /// The issuer is one of many that tenants have, so what it may put in the store is limited.
+    pub(crate) has_a_budget: bool,
     pub(crate) began: f64,
     /// The first ID token's `iat`. Revocations are compared with it, so that no refresh escapes one.
     pub(crate) issued: f64,

@@ -191,11 +191,11 @@ impl Refresh {
 
     async fn keep(&self, tokens: Arc<Tokens>) -> Renewal {
         let (sessions, ticket) = (&self.sessions, &self.ticket);
-        sessions.memory.renewed.insert(ticket.id.clone(), Arc::clone(&tokens));
+        sessions.memory.keep(ticket, &tokens);
         if let Some(store) = &sessions.store {
             for _ in 0..MOST_SAVES {
                 if sessions.save(store, ticket, &tokens, Write::Renewed).await.is_ok() {
-                    sessions.memory.renewed.remove(&ticket.id);
+                    sessions.memory.forget(&ticket.id);
                     break;
                 }
                 sleep(Duration::from_secs(1)).await;

@@ -12,6 +12,9 @@ use crate::text::{Digest, sha256, unix_now};
 /// A lease outlasts the longest refresh and the check of its ID token, so it never ends during one.
 const LEASE: Duration = Duration::from_secs(30);
 
+/// What one tenant's issuer may add to the store in each period of `lifetime`.
+const BUDGET_BYTES: usize = 64 << 20;
+
 /// A session lives while its second key does, which each request prolongs by `idle`.
 static LOAD: Script = Script::new(
     "for place = 3, 4 do
@@ -21,17 +24,36 @@ static LOAD: Script = Script::new(
      if not redis.call('SET', KEYS[2], 1, 'XX', 'PX', ARGV[1]) then return '' end
      return redis.call('GET', KEYS[1]) or ''",
 );
-static SAVE: Script = Script::new(
-    "if ARGV[4] == 'new' then redis.call('SET', KEYS[2], 1, 'PX', ARGV[3])
-     elseif not redis.call('GET', KEYS[2]) then return
-     elseif ARGV[4] ~= 'renewed' and redis.call('GET', KEYS[1]) ~= ARGV[4] then return end
-     redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])",
+/// The last key counts what the client has added in this period, and the last argument is its budget, or 0 for none.
+macro_rules! within_budget {
+    ($check:literal, $added:literal, $write:literal) => {
+        Script::new(concat!(
+            $check,
+            " local used, budget = tonumber(redis.call('GET', KEYS[#KEYS]) or 0), tonumber(ARGV[#ARGV])
+              local added = ", $added, "
+              if budget > 0 and added > 0 then
+                if used + added > budget then return 0 end
+                redis.call('SET', KEYS[#KEYS], used + added, 'PX', ARGV[#ARGV - 1])
+              end ",
+            $write,
+            " return 1"
+        ))
+    };
+}
+
+static SAVE: Script = within_budget!(
+    "local old = redis.call('GET', KEYS[1])
+     if ARGV[4] ~= 'new' and not redis.call('GET', KEYS[2]) then return 1 end
+     if ARGV[4] ~= 'new' and ARGV[4] ~= 'renewed' and old ~= ARGV[4] then return 1 end",
+    "#ARGV[1] - (old and #old + 256 or -256)",
+    "if ARGV[4] == 'new' then redis.call('SET', KEYS[2], 1, 'PX', ARGV[3]) end
+     redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])"
 );
 static END: Script = Script::new("for _, key in ipairs(KEYS) do redis.call('SET', key, '', 'XX', 'PX', 1) end");
-static LOG_OUT: Script = Script::new(
-    "if tonumber(redis.call('GET', KEYS[1]) or 0) < tonumber(ARGV[1]) then
-       redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])
-     end",
+static LOG_OUT: Script = within_budget!(
+    "if tonumber(redis.call('GET', KEYS[1]) or 0) >= tonumber(ARGV[1]) then return 1 end",
+    "256",
+    "redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])"
 );
 static CLAIM: Script = Script::new(
     "if redis.call('SET', KEYS[1], 'busy', 'NX', 'PX', ARGV[1]) then return 'ours' end
@@ -73,6 +95,17 @@ fn logout_key(logout: &Logout<'_>) -> String {
 
 fn lease_key(ticket: &Ticket, tokens: &Tokens) -> String {
     key_of("refresh", ticket, &format!("{} {}", ticket.id, tokens.generation))
+}
+
+/// The key of a client's budget for this period, and the two arguments that go with it.
+fn budget(client: (&str, &str), has_a_budget: bool, lifetime: f64) -> (String, [String; 2]) {
+    let period = sha256(&((unix_now() / lifetime) as u64).to_be_bytes());
+    let bytes = if has_a_budget { BUDGET_BYTES } else { 0 };
+    (key("budget", client, &period), [milliseconds(lifetime), bytes.to_string()])
+}
+
+fn check_budget(is_within: bool) -> Result<(), String> {
+    is_within.then_some(()).ok_or_else(|| "this issuer has added 64 MiB to the store within one `lifetime`".into())
 }
 
 fn milliseconds(seconds: f64) -> String {
@@ -120,11 +153,10 @@ impl Sessions {
             Write::InPlaceOf(text) => text,
         };
         let [life, idle] = [ticket.began + self.lifetime - now, self.idle].map(milliseconds);
-        let arguments = [&*sealed.ok_or("cannot seal the session")?, &life, &idle, condition];
-        let keys = session_keys(ticket, &ticket.id);
-        store
-            .run_aside(&SAVE, &keys.each_ref().map(String::as_str), &arguments)
-            .await
+        let (budget_key, [period, bytes]) = budget((&ticket.iss, &ticket.client_id), ticket.has_a_budget, self.lifetime);
+        let arguments = [&*sealed.ok_or("cannot seal the session")?, &life, &idle, condition, &period, &bytes];
+        let [session, active] = session_keys(ticket, &ticket.id);
+        check_budget(store.run_aside(&SAVE, &[&session, &active, &budget_key], &arguments).await?)
     }
 }
 
@@ -136,14 +168,10 @@ pub(super) async fn end(store: &Store, ticket: &Ticket) -> Result<(), String> {
         .await
 }
 
-pub(super) async fn log_out(store: &Store, logout: &Logout<'_>, issued: f64, lifetime: f64) -> Result<(), String> {
-    store
-        .run_aside(
-            &LOG_OUT,
-            &[&logout_key(logout)],
-            &[&issued.to_string(), &milliseconds(lifetime)],
-        )
-        .await
+pub(super) async fn log_out(store: &Store, logout: &Logout<'_>, (issued, has_a_budget): (f64, bool), lifetime: f64) -> Result<(), String> {
+    let (budget_key, [period, bytes]) = budget((logout.iss, logout.client_id), has_a_budget, lifetime);
+    let arguments = [&*issued.to_string(), &period, &bytes];
+    check_budget(store.run_aside(&LOG_OUT, &[&logout_key(logout), &budget_key], &arguments).await?)
 }
 
 /// Claims the right to spend this refresh token. A lease that succeeded is never given back.

@@ -8,13 +8,17 @@ mod aside;
 mod caller;
 pub(crate) mod cpu;
 mod eviction;
+mod lanes;
 mod ledger;
 mod pool;
+mod table;
 mod turns;
 
 pub(crate) use aside::Aside;
 pub(crate) use caller::{Caller, Party, Standing};
 pub(crate) use eviction::Eviction;
+pub(crate) use lanes::Lanes;
+pub(crate) use table::Table;
 pub(crate) use ledger::Ledger;
 pub(crate) use pool::{Holding, Pool};
 pub(crate) use turns::{Terms, Turn, Turns};

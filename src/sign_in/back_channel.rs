@@ -50,7 +50,7 @@ impl Visit<'_, '_, '_> {
             client_id: &client.registration.id,
             claim,
         };
-        self.sessions.log_out(&logout, issued).await?;
+        self.sessions.log_out(&logout, issued, issuer.is_one_of_many()).await?;
         Ok(with_cookies(Response::new(Bytes::new()), Vec::new()))
     }
 }

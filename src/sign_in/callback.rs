@@ -11,7 +11,7 @@ use super::{Visit, issuer_failed, parameter};
 use crate::error::{Code, Refusal};
 use crate::issuer::{Client, Issuer, Reply, TokenRequest, same_tenant};
 use crate::jose::{Known, random_text};
-use crate::session::{Ticket, Tokens, cookies};
+use crate::session::{Session, Ticket, Tokens, cookies};
 use crate::text::{quote, unix_now};
 
 /// After an error that may pass, the browser is sent to the issuer again this many times.
@@ -21,6 +21,8 @@ const FIRST_PAUSE: Duration = Duration::from_millis(500);
 const MOST_OTHER_SESSIONS: usize = 5;
 const MOST_OTHER_BYTES: usize = 12 << 10;
 const MOST_REPLACED: usize = 8;
+/// OpenID Connect sets this limit for `sub`.
+const LONGEST_ID: usize = 255;
 
 impl Visit<'_, '_, '_> {
     pub(super) async fn complete(&self) -> Result<Response<Bytes>, Refusal> {
@@ -86,6 +88,9 @@ impl Visit<'_, '_, '_> {
         };
         if failure.refuses_the_grant() && flow.retries < MOST_RETRIES {
             return self.begin(client, again, Some((name, failure.claims.as_deref()))).await;
+        }
+        if failure.is_shed {
+            return Err(Code::Overloaded.because("Too many sign-ins are waiting").caused_by(failure.cause));
         }
         let reason = match &failure.error {
             Some(error) => format!(
@@ -154,8 +159,11 @@ impl Visit<'_, '_, '_> {
         if claims.named_text("nonce") != Some(&flow.nonce) {
             return Err(bad_token("its nonce is not this sign-in's"));
         }
-        if flow
-            .tenant
+        let ids = [claims.text(Known::Sub), claims.named_text("sid"), tenant];
+        if ids.into_iter().flatten().any(|id| id.len() > LONGEST_ID) {
+            return Err(bad_token("its sub, sid or tenant is longer than 255 bytes"));
+        }
+        if flow.tenant
             .as_ref()
             .is_some_and(|expected| !tenant.is_some_and(|own| same_tenant(own, expected)))
         {
@@ -186,6 +194,7 @@ impl Visit<'_, '_, '_> {
             tenant: tenant.map(Into::into),
             scopes: flow.scopes.clone(),
             has_access_token: self.sessions.keeps_access_tokens,
+            has_a_budget: issuer.is_one_of_many(),
             began: now,
             issued: token.issued.unwrap_or(now).min(now + issuer.clock_skew),
             step_up: flow.step_up.clone(),
@@ -201,10 +210,12 @@ impl Visit<'_, '_, '_> {
         let mut lines = self.sessions.begin(&ticket, &tokens, request).await?;
 
         let mut bytes = 0;
-        let fitting = others.iter().take(MOST_OTHER_SESSIONS).take_while(|own| {
-            bytes += own.sealed_size;
-            bytes <= MOST_OTHER_BYTES
-        });
+        let fits = |own: &&Arc<Session>| {
+            let has_room = bytes + own.sealed_size <= MOST_OTHER_BYTES;
+            bytes += if has_room { own.sealed_size } else { 0 };
+            has_room
+        };
+        let fitting = others.iter().filter(fits).take(MOST_OTHER_SESSIONS);
         let kept: Vec<_> = fitting
             .map(|own| own.ticket.slot.as_str())
             .chain([flow.slot.as_str()])

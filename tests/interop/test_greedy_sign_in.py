@@ -122,16 +122,18 @@ def test_large_refreshes_of_one_tenant_make_no_other_spend_a_refresh_token_twice
     assert (statuses, sum(grant.revoked for grant in quiet.grants)) == ([200] * 4, 0)
 
 
-def test_people_stay_signed_in_and_can_sign_out_when_another_tenant_has_filled_the_store(site):
+def test_a_tenant_that_has_used_its_budget_in_the_store_adds_no_more_and_others_go_on(site):
     store = site.stack.enter_context(Redis(site.folder, "--maxmemory-policy", "noeviction"))
-    _, noisy = start(site, store)
-    person = sign_in(site, "quiet")
-    used = int(store.ask("INFO", "memory").partition("used_memory:")[2].split()[0])
-    noisy.claims = {"padding": secrets.token_urlsafe(LARGE)[:LARGE]}
-    many(lambda _: Person(site.ca).open(url(site, "/t/noisy")), 16, 2)
-    # The limit comes last, so that the store is full whatever its buffers hold at the moment.
-    store.ask("CONFIG", "SET", "maxmemory", str(used + (256 << 10)))
-    assert (person.fetch(url(site, "/t/quiet")).status, sign_out(site, person)) == (200, 303)
+    quiet, noisy = start(site, store)
+    earlier = sign_in(site, "noisy")
+    (budget,) = store.ask("KEYS", "tenantgate:budget:*").split()
+    assert int(store.ask("GET", budget)) > 1000
+    store.ask("SET", budget, str((64 << 20) - 100))
+    refused = Person(site.ca).open(url(site, "/t/noisy"))
+    logout = f"logout_token={noisy.logout_token()}"
+    logged_out = earlier.send("POST", url(site, "/.tenantgate/back-channel-logout"), FORM, logout)
+    assert (refused.status, logged_out.status, site.backend.seen) == (503, 503, [])
+    assert (earlier.fetch(url(site, "/t/noisy")).status, whole_visit(site, quiet)) == (200, SERVED)
 
 
 def test_one_tenant_s_large_cookies_push_no_small_session_out_of_a_browser(site):

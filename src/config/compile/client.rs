@@ -8,13 +8,13 @@ use super::access::{self, Context};
 use super::credentials::free_header;
 use super::key_source;
 use super::loader::Loader;
-use crate::auth::Policy;
+use crate::auth::{Mode, Policy};
 use crate::config::read::file::{self, SecretPlace};
 use crate::config::read::place::At;
 use crate::dialect::Dialect;
 use crate::forward::{Credential, Grant};
 use crate::issuer::{
-    Authentication, Client, IssPattern, Issuer, Location, Registration, TENANT_ID, check_url, new_turns,
+    Authentication, Client, IssPattern, Issuer, Location, Registration, TENANT_ID, check_url, new_lanes,
 };
 use crate::jose::{base64url, thumbprints};
 use crate::text::sha256;
@@ -159,6 +159,10 @@ pub(super) fn credential(
             "add scopes: api://BACKEND/.default",
         );
     }
+    if entry.grant == Grant::ClientCredentials && policy.is_some_and(|own| own.mode == Mode::Optional) {
+        let cause = "guests of this optional route reach the backend with the gateway's own token";
+        loader.warn(&at.join("grant"), cause, "remove `mode`, or give guests a public route of their own");
+    }
     let audiences = loader
         .filled(&at.join("audience"), entry.audience)
         .into_iter()
@@ -173,9 +177,12 @@ pub(super) fn credential(
         .chain(audiences)
         .chain(resources);
     let token_url = match entry.token_url.zip(issuer.as_ref().and_then(|own| own.client.as_ref())) {
+        Some((url, _)) if url.replace(TENANT_ID, "").contains(['{', '}']) => {
+            return loader.fail(&at.join("token_url"), "`token_url` has an unknown placeholder", "the only one is {tenantid}");
+        }
         Some((url, client)) => {
             key_source::url(loader, &at.join("token_url"), &url, client.source.allow_http)?;
-            Some((url.0.into(), new_turns()))
+            Some((url.0.into(), new_lanes().into()))
         }
         None => None,
     };

@@ -9,7 +9,7 @@ use quick_cache::sync::Cache;
 use crate::issuer::{Client, Failure, Form, LONGEST_CALL, Reply, TokenRequest};
 use crate::jose::Jws;
 use crate::outbound::SingleFlight;
-use crate::share::{Caller, Turns};
+use crate::share::{Caller, Lanes};
 use crate::text::{Digest, sha256, unix_now};
 
 const CACHE_BYTES: u64 = 16 << 20;
@@ -31,7 +31,7 @@ pub(super) struct Asked {
     pub(super) client: Arc<Client>,
     pub(super) form: Form,
     pub(super) tenant: Option<String>,
-    pub(super) token_url: Option<(Arc<str>, Turns)>,
+    pub(super) token_url: Option<(Arc<str>, Arc<Lanes>)>,
     pub(super) payer: Caller,
     /// When the caller's token expires.
     pub(super) until: f64,
@@ -106,7 +106,7 @@ impl CredentialCache {
             form: &asked.form,
             tenant: asked.tenant.as_deref(),
             caller: asked.payer,
-            elsewhere: asked.token_url.as_ref().map(|(url, turns)| (&**url, turns)),
+            elsewhere: asked.token_url.as_ref().map(|(url, turns)| (&**url, &**turns)),
         };
         let reply = asked.client.request_token(request).await;
         let entry = reply

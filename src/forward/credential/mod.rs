@@ -13,10 +13,10 @@ use serde::Deserialize;
 
 use self::cache::Asked;
 pub(crate) use self::cache::CredentialCache;
-use crate::auth::{AUXILIARY, Credentials, Pass, Policy, Primary, Principal, SessionToken, blame};
+use crate::auth::{AUXILIARY, Credentials, Identity, Pass, Policy, Primary, Principal, SessionToken, blame};
 use crate::error::{Code, Refusal, TokenPosition};
 use crate::issuer::{Failure, Form, Issuer};
-use crate::share::{Caller, Turns};
+use crate::share::{Caller, Lanes};
 use crate::text::quote;
 
 const URN: &str = "urn:ietf:params:oauth";
@@ -40,7 +40,7 @@ pub(crate) struct Credential {
     /// The fields for `scopes`, `audience` and `resource`.
     pub(crate) fields: Form,
     /// A URL in place of discovery's, and the queue of its calls.
-    pub(crate) token_url: Option<(Arc<str>, Turns)>,
+    pub(crate) token_url: Option<(Arc<str>, Arc<Lanes>)>,
 }
 
 impl Credential {
@@ -60,8 +60,8 @@ impl Credential {
         let Some((identity, policy)) = pass.identity().zip(policy) else {
             return Ok(Vec::new());
         };
-        let (kind, subjects) = subjects(head, policy, pass)?;
-        let most = if self.grant == Grant::OnBehalfOf { usize::MAX } else { 1 };
+        self.check_callers(pass)?;
+        let ((kind, subjects), most) = (subjects(head, policy, pass)?, self.most_subjects());
         let exchanges = (0..)
             .zip(identity.principals().zip(subjects))
             .take(most)
@@ -87,6 +87,25 @@ impl Credential {
         Ok(headers)
     }
 
+    fn most_subjects(&self) -> usize {
+        match self.grant {
+            Grant::ClientCredentials => 0,
+            Grant::TokenExchange => 1,
+            Grant::OnBehalfOf => usize::MAX,
+        }
+    }
+
+    /// Refuses a caller who has no token that may be shown to the issuer. This needs no call.
+    pub(crate) fn check_callers(&self, pass: &Pass<'_>) -> Result<(), Refusal> {
+        for caller in pass.identity().into_iter().flat_map(Identity::principals).take(self.most_subjects()) {
+            let theirs = caller.issuer().ok_or_else(no_token)?;
+            if !self.issuer.as_deref().is_none_or(|own| std::ptr::eq(own, theirs)) {
+                return Err(Code::IssuerNotAllowed.because("This route exchanges only the tokens of another issuer"));
+            }
+        }
+        Ok(())
+    }
+
     async fn exchange(
         &self,
         cache: &Arc<CredentialCache>,
@@ -94,10 +113,6 @@ impl Credential {
         (subject, kind): (String, &str),
         payer: Caller,
     ) -> Result<Arc<str>, Refusal> {
-        let is_its_issuer = |own: &Arc<Issuer>| caller.issuer().is_some_and(|theirs| std::ptr::eq(&**own, theirs));
-        if !self.issuer.as_ref().is_none_or(is_its_issuer) {
-            return Err(Code::IssuerNotAllowed.because("This route exchanges only the tokens of another issuer"));
-        }
         let form = if self.grant == Grant::OnBehalfOf {
             vec![
                 ("grant_type", format!("{URN}:grant-type:jwt-bearer")),
@@ -126,11 +141,12 @@ impl Credential {
         let tenant = caller
             .and_then(Principal::tenant)
             .filter(|own| issuer.tenants.allows(Some(own)));
+        let varies = client.depends_on_the_tenant(self.token_url.as_ref().map(|(url, _)| &**url));
         form.extend(self.fields.iter().cloned());
         Ok(Asked {
             client: Arc::clone(client),
             form,
-            tenant: tenant.or(issuer.tenants.single()).map(str::to_owned),
+            tenant: tenant.or(issuer.tenants.single()).filter(|_| varies).map(str::to_owned),
             token_url: self.token_url.clone(),
             payer,
             until: f64::MAX,
@@ -180,7 +196,7 @@ fn subjects(head: &Parts, policy: &Policy, pass: &Pass<'_>) -> Result<(&'static 
     }
     let credentials = Credentials::read(head, &policy.credentials)?;
     let Primary::Token(primary) = &credentials.primary else {
-        return Err(Code::TokenMissing.because("This route exchanges the caller's token, so a key cannot call it"));
+        return Err(no_token());
     };
     let all = [primary].into_iter().chain(&credentials.auxiliary);
     Ok((
@@ -188,6 +204,10 @@ fn subjects(head: &Parts, policy: &Policy, pass: &Pass<'_>) -> Result<(&'static 
         all.map(|own| String::from_utf8_lossy(&own.token).into_owned())
             .collect(),
     ))
+}
+
+fn no_token() -> Refusal {
+    Code::TokenMissing.because("This route exchanges the caller's token, so a key cannot call it")
 }
 
 fn secret_value(text: &str) -> Result<HeaderValue, Refusal> {

@@ -92,7 +92,7 @@ impl Client {
 
     async fn discover(self: Arc<Self>, url: Url, caller: Caller) {
         let in_use = self.in_use();
-        let Some(turn) = in_use.turns.take(caller, 1).await else {
+        let Some(turn) = in_use.turns.take(caller).await else {
             let cause = "too many calls to the issuer are waiting".into();
             return in_use.documents.flights.finish(&url, Err(cause));
         };

@@ -11,7 +11,7 @@ use std::time::Duration;
 pub(crate) use self::authentication::{Authentication, Registration};
 pub(crate) use self::token::{Failure, Form, LONGEST_CALL, Reply, TokenRequest};
 use super::{IssPattern, KeySource};
-use crate::share::{Terms, Turns};
+use crate::share::{Terms, Lanes};
 
 /// Calls that fail are limited, since a stranger can cause one with a made-up code or tenant.
 const TERMS: Terms = Terms {
@@ -37,22 +37,22 @@ pub(crate) struct Client {
 }
 
 pub(crate) struct InUse {
-    turns: Turns,
+    turns: Lanes,
     documents: endpoints::Documents,
     /// One client is for plain HTTP on loopback, which takes no proxy, and one for all other URLs.
     connections: [OnceLock<Result<reqwest::Client, String>>; 2],
 }
 
 /// A queue for calls to one token endpoint.
-pub(crate) fn new_turns() -> Turns {
-    Turns::new(TERMS)
+pub(crate) fn new_lanes() -> Lanes {
+    Lanes::new(TERMS)
 }
 
 impl Client {
     fn in_use(&self) -> &InUse {
         self.in_use.get_or_init(|| {
             Arc::new(InUse {
-                turns: new_turns(),
+                turns: new_lanes(),
                 documents: endpoints::Documents::new(self.document.as_deref()),
                 connections: Default::default(),
             })

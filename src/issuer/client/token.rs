@@ -8,10 +8,11 @@ use tokio::time::{sleep, timeout};
 use url::Url;
 
 use super::Client;
+use crate::issuer::discovery::ENTRA_ALIASES;
 use crate::issuer::fetch::oauth_error;
 use crate::issuer::{LONGEST_REST, TENANT_ID, fits_a_url};
 use crate::outbound::{failed, jitter, read_body, shown, takes_no_proxy};
-use crate::share::{Caller, Turns};
+use crate::share::{Caller, Lanes};
 use crate::telemetry::log;
 use crate::text::new_request_id;
 
@@ -19,6 +20,7 @@ use crate::text::new_request_id;
 pub(crate) const LONGEST_CALL: Duration = Duration::from_secs(10);
 /// The pauses before the second and the third attempt, after an answer that says to try again.
 const PAUSES: [Duration; 2] = [Duration::from_millis(250), Duration::from_millis(750)];
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 const LARGEST_ANSWER: usize = 256 << 10;
 const LONGEST_TOKEN: usize = 64 << 10;
 const LONGEST_CLAIMS: usize = 2048;
@@ -40,7 +42,7 @@ pub(crate) struct TokenRequest<'a> {
     pub(crate) tenant: Option<&'a str>,
     pub(crate) caller: Caller,
     /// A URL in place of discovery's, and the queue of its own calls.
-    pub(crate) elsewhere: Option<(&'a str, &'a Turns)>,
+    pub(crate) elsewhere: Option<(&'a str, &'a Lanes)>,
 }
 
 pub(crate) struct Reply {
@@ -61,6 +63,9 @@ pub(crate) struct Failure {
     pub(crate) cause: String,
     /// Whether the issuer's answer says to try again.
     is_passing: bool,
+    /// The call was never made, since too many were waiting.
+    pub(crate) is_shed: bool,
+    retry_after: Option<Duration>,
 }
 
 impl From<String> for Failure {
@@ -87,7 +92,8 @@ impl Failure {
 
     /// The pause before the same request is made again. One that the issuer refused needs a person to mend it.
     pub(crate) fn pause(&self) -> Duration {
-        Duration::from_secs(if self.error.is_some() { 5 } else { 1 })
+        let usual = Duration::from_secs(if self.error.is_some() { 5 } else { 1 });
+        self.retry_after.map_or(usual, |asked| asked.clamp(usual, LONGEST_PAUSE))
     }
 }
 
@@ -109,6 +115,15 @@ impl Client {
         })
     }
 
+    /// Whether the tenant can change where a request goes. `token_url` is one in place of discovery's.
+    pub(crate) fn depends_on_the_tenant(&self, token_url: Option<&str>) -> bool {
+        let has_a_place = |url: &str| with_a_place_for_the_tenant(url).contains(TENANT_ID);
+        match token_url {
+            Some(url) => has_a_place(url),
+            None => self.document.as_deref().is_some_and(has_a_place) || self.patterns.iter().any(|own| own.is_template()),
+        }
+    }
+
     /// Asks the issuer to revoke a refresh token (RFC 7009), if it has an endpoint for that.
     pub(crate) async fn revoke(self: &Arc<Self>, token: &str, tenant: Option<&str>, caller: Caller) -> Option<()> {
         let url = self
@@ -117,7 +132,7 @@ impl Client {
             .ok()?
             .url("revocation_endpoint")
             .ok()?;
-        let turn = self.in_use().turns.take(caller, 1).await?;
+        let turn = self.in_use().turns.take(caller).await?;
         let form = vec![("token", token.into()), ("token_type_hint", "refresh_token".into())];
         self.post(&url, &form, new_request_id().to_str().ok()?).await.ok()?;
         turn.refund();
@@ -127,8 +142,7 @@ impl Client {
     async fn attempt_in_turn(self: &Arc<Self>, request: &TokenRequest<'_>, id: &str) -> Result<Reply, Failure> {
         let (url, turns) = match request.elsewhere {
             Some((url, turns)) if request.tenant.is_some_and(fits_a_url) => {
-                let url = url.replacen("/common/", &format!("/{TENANT_ID}/"), 1);
-                (Self::url_for(&url, request.tenant)?, turns)
+                (Self::url_for(&with_a_place_for_the_tenant(url), request.tenant)?, turns)
             }
             Some((url, turns)) => (Self::url_for(url, None)?, turns),
             None => {
@@ -138,17 +152,17 @@ impl Client {
         };
         let mut pauses = PAUSES.into_iter();
         loop {
-            let turn = turns.take(request.caller, 1).await;
-            let turn = turn.ok_or_else(|| format!("too many calls to {} are waiting", shown(&url)))?;
+            let turn = turns.take(request.caller).await;
+            let turn = turn.ok_or_else(|| Failure { is_shed: true, ..format!("too many calls to {} are waiting", shown(&url)).into() })?;
             let answer = self.post(&url, request.form, id).await;
             match (answer, pauses.next()) {
                 (Ok(body), _) => {
                     turn.refund();
                     return read_reply(&body).map_err(|fault| format!("{} answered {fault}", shown(&url)).into());
                 }
-                (Err(failure), Some(pause)) if failure.is_passing => {
+                (Err(failure), Some(pause)) if failure.is_passing && failure.retry_after.is_none_or(|own| own.as_secs() <= 1) => {
                     drop(turn);
-                    sleep(jitter(pause)).await;
+                    sleep(failure.retry_after.unwrap_or_default().max(jitter(pause))).await;
                 }
                 (Err(failure), _) => return Err(failure),
             }
@@ -181,6 +195,7 @@ impl Client {
         let text = secrets
             .filter(|own| own.len() >= 8)
             .fold(text, |text, secret| text.replace(secret, "..."));
+        let retry_after = response.headers().get(http::header::RETRY_AFTER);
         let error = body["error"].as_str();
         let is_passing =
             matches!(status.as_u16(), 429 | 503) || matches!(error, Some("temporarily_unavailable" | "server_error"));
@@ -195,8 +210,15 @@ impl Client {
             claims: claims.filter(|claims| claims.len() <= LONGEST_CLAIMS),
             cause: format!("{} answered {status}{}", shown(url), oauth_error(&text)),
             is_passing,
+            is_shed: false,
+ retry_after: retry_after.and_then(|own| own.to_str().ok()?.parse().ok()).map(Duration::from_secs),
         })
     }
+}
+
+fn with_a_place_for_the_tenant(url: &str) -> String {
+    let alias = ENTRA_ALIASES.map(|own| format!("/{own}/")).into_iter().find(|own| url.contains(own));
+    alias.map_or_else(|| url.into(), |own| url.replacen(&own, &format!("/{TENANT_ID}/"), 1))
 }
 
 fn read_reply(body: &Value) -> Result<Reply, &'static str> {
@@ -209,7 +231,7 @@ fn read_reply(body: &Value) -> Result<Reply, &'static str> {
     let seconds = seconds.as_f64().or_else(|| seconds.as_str()?.parse().ok());
     Ok(Reply {
         access_token: token("access_token").ok_or("with no usable access_token")?,
-        is_bearer: body["token_type"]
+        is_bearer: !body["issued_token_type"].as_str().is_some_and(|own| own.ends_with(":refresh_token")) && body["token_type"]
             .as_str()
             .is_none_or(|own| own.eq_ignore_ascii_case("bearer")),
         id_token: token("id_token"),

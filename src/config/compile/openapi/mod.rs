@@ -107,6 +107,7 @@ impl Api {
                 .push(operation);
         }
         let schemes = Schemes::of(&document.operations, &settings, &mount.entry);
+        let first = list.routes.len();
         for (path, operation) in &operations {
             // No request shows which of two such operations it is for, so it must meet the security of both.
             let alike = alike.get(&(&operation.method, path.segments()))?;
@@ -138,6 +139,7 @@ impl Api {
                 return None;
             }
         }
+        super::sessions::ask_for_all_scopes(list.routes.get_mut(first..)?);
         list.add(loader, mount.at, rest, None);
         // Each operation has repeated what there is to say of the route's own keys.
         let mut seen = HashSet::new();
