@@ -50,31 +50,47 @@ class _BlankPage(BaseHTTPRequestHandler):
         self.wfile.write(b"<!doctype html><title>blank</title><body>")
 
 
-class Browser:
-    """One tab with a fresh profile. It trusts the key of the folder's cert.pem, under any name.
-
-    Every name under `.test` leads to this machine, so `app.test` and `api.test` are two sites.
-    """
-
-    def __init__(self, folder: Path) -> None:
+class Tab:
+    def __init__(self, debugger_url: str, stack: contextlib.ExitStack) -> None:
         self._ids = itertools.count()
-        with contextlib.ExitStack() as stack:
-            self._page_port = _serve_blank_pages(folder, stack)
-            port = free_port()
-            stack.enter_context(Process(_command(folder, port), port, folder / "chromium.log"))
-            wait_until(lambda: _tabs(port), "Chromium's first tab")
-            self._socket = stack.enter_context(connect(_tabs(port)[0], proxy=None, open_timeout=PATIENCE))
-            self.command("Page.enable")
-            self._stack = stack.pop_all()
-
-    def origin(self, host: str) -> str:
-        """Where that host has a blank page."""
-        return f"https://{host}:{self._page_port}"
+        self._socket = stack.enter_context(connect(debugger_url, proxy=None, open_timeout=PATIENCE))
+        self.command("Page.enable")
 
     def open(self, url: str) -> None:
         if error := self.command("Page.navigate", url=url).get("errorText"):
             raise RuntimeError(f"{url}: {error}")
         self.run("() => document.readyState == 'complete' || new Promise(done => addEventListener('load', done))")
+
+    def click(self, selector: str) -> None:
+        """Clicks a link or a button, and waits for the page that it leads to."""
+        self.leave("selector => document.querySelector(selector).click()", selector)
+
+    def leave(self, function: str, *arguments: object) -> None:
+        """Calls a function that navigates, and waits for the next page."""
+        # A page that comes back from the back-forward cache still has its older mark.
+        mark = self.run("() => window.leaving = Math.random()")
+        # The reply is lost if the page goes first.
+        with contextlib.suppress(RuntimeError):
+            self.run(function, *arguments)
+
+        def has_arrived() -> bool:
+            with contextlib.suppress(RuntimeError):
+                return bool(self.run("mark => window.leaving != mark && document.readyState == 'complete'", mark))
+            return False
+
+        wait_until(has_arrived, "the next page", PATIENCE)
+
+    @property
+    def url(self) -> str:
+        return str(self.run("() => location.href"))
+
+    @property
+    def status(self) -> int:
+        return int(self.run("() => performance.getEntriesByType('navigation')[0].responseStatus"))
+
+    @property
+    def text(self) -> str:
+        return str(self.run("() => document.body.innerText"))
 
     def run(self, function: str, *arguments: object) -> Any:
         """Calls a JavaScript function in the page, and awaits its result. Both ways, values travel as JSON."""
@@ -97,6 +113,34 @@ class Browser:
         if "error" in message:
             raise RuntimeError(f"{method}: {message['error']}")
         return dict(message["result"])
+
+
+class Browser(Tab):
+    """A fresh profile, and its first tab. It trusts the key of the folder's cert.pem, under any name.
+
+    Every name under `.test` leads to this machine, so `app.test` and `api.test` are two sites.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        with contextlib.ExitStack() as stack:
+            self._page_port = _serve_blank_pages(folder, stack)
+            self._port = port = free_port()
+            stack.enter_context(Process(_command(folder, port), port, folder / "chromium.log"))
+            wait_until(lambda: _tabs(port), "Chromium's first tab")
+            super().__init__(_tabs(port)[0], stack)
+            self._stack = stack.pop_all()
+
+    def origin(self, host: str) -> str:
+        """Where that host has a blank page."""
+        return f"https://{host}:{self._page_port}"
+
+    def new_tab(self) -> Tab:
+        target = self.command("Target.createTarget", url="about:blank")["targetId"]
+        return Tab(f"ws://127.0.0.1:{self._port}/devtools/page/{target}", self._stack)
+
+    def cookies(self, host: str) -> list[dict[str, Any]]:
+        """Those that the host gets on any path, with their attributes."""
+        return [one for one in self.command("Storage.getCookies")["cookies"] if one["domain"].lstrip(".") == host]
 
     def __enter__(self) -> Self:
         return self
