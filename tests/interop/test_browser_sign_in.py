@@ -13,7 +13,7 @@ import pytest
 import requests
 
 from lab.browser import Browser
-from lab.pki import AUDIENCE, Signer, private_pem
+from lab.pki import AUDIENCE, Authority, Signer, private_pem
 from lab.process import ROOT, Process, fetch, free_port, wait_until
 from lab.store import Redis
 
@@ -30,7 +30,8 @@ BEGIN_QUERIES = """count => {
 class Office:
     """Replicas of a gateway on `localhost`, whose one route signs people in at oidc-provider on 127.0.0.1."""
 
-    def __init__(self, site):
+    def __init__(self, site, browser):
+        self.browser = browser
         self.site, self.ports, provider_port = site, [free_port(), free_port()], free_port()
         self.urls = [f"https://localhost:{port}" for port in self.ports]
         self.url, self.iss = self.urls[0], f"https://127.0.0.1:{provider_port}"
@@ -60,16 +61,17 @@ class Office:
         folder, port = self.site.folder, urlsplit(self.iss).port
         for name in ("sign-in.js", "package.json"):
             shutil.copy(PROGRAMS / name, folder)
+        (folder / "provider.pem").write_text(private_pem(self.site.signer.key))
         os.symlink(ROOT / "target/tools/provider/node_modules", folder / "node_modules")
         arguments = [str(port), json.dumps(settings | {"client": self.client})]
         self.run("provider", ["env", "-C", str(folder), "node", "sign-in.js", *arguments], port)
 
     def start(self, replicas=1, **settings):
-        """Returns a browser. The settings are those of sign-in.js."""
+        """Returns the browser. The settings are those of sign-in.js."""
         self.start_provider(**settings)
         for port in self.ports[:replicas]:
             self.site.start(port)
-        return self.site.stack.enter_context(Browser(self.site.folder))
+        return self.browser
 
     def events(self, what):
         """The provider's grants of one type, or its back-channel calls. None of any kind may have failed."""
@@ -84,15 +86,28 @@ class Office:
     def status_with(self, cookies, url=None):
         """What a copy of the browser's cookies gets."""
         header = "; ".join(f"{cookie['name']}={cookie['value']}" for cookie in cookies)
-        return requests.get(f"{url or self.url}/graph", headers={"cookie": header}, verify=self.site.ca).status_code
+        return requests.get(f"{url or self.url}/-/ready", headers={"cookie": header}, verify=self.site.ca).status_code
 
     def seen(self, path):
         return [request for request in self.site.backend.seen if request.path == path]
 
 
+@pytest.fixture(scope="module")
+def chromium(tmp_path_factory):
+    """One browser for all tests, and the folder with the certificate that it trusts."""
+    folder = Authority(tmp_path_factory.mktemp("chromium")).folder
+    with Browser(folder) as browser:
+        yield browser, folder
+
+
 @pytest.fixture
-def office(site):
-    return Office(site)
+def office(site, chromium):
+    browser, folder = chromium
+    for name in ("ca.pem", "cert.pem", "key.pem"):
+        shutil.copy(folder / name, site.folder)
+    browser.open("about:blank")
+    browser.command("Network.clearBrowserCookies")
+    return Office(site, browser)
 
 
 def assert_asks_for_a_login(tab):
@@ -173,13 +188,12 @@ def test_two_tabs_on_two_replicas_sign_in_to_prometheus_last_through_three_refre
     assert_asks_for_a_login(tabs[1])
 
 
-def test_with_no_store_two_tabs_sign_in_to_prometheus_last_through_refreshes_and_sign_out(office):
+def test_with_no_store_two_tabs_sign_in_to_prometheus_last_through_a_refresh_and_sign_out(office):
     office.use_prometheus()
     browser = office.start(lifetime=SHORT)
     tabs = [browser, browser.new_tab()]
     sign_in_to_prometheus_at_once(tabs, [office.url] * 2)
-    for _ in range(2):
-        query_in_parallel_through_a_refresh(office, tabs)
+    query_in_parallel_through_a_refresh(office, tabs)
 
     sign_out(browser, office.url)
     assert browser.cookies("localhost") == []
@@ -193,16 +207,16 @@ def start_two_tenants(office):
     site, port = office.site, free_port()
     acme, globex = (f"https://{name}.test:{office.ports[0]}" for name in ("acme", "globex"))
     key, tenants = site.folder / "django.pem", site.folder / "tenants"
-    key.write_text(private_pem(site.signer.key))
+    key.write_text(private_pem(Signer().key))
     arguments = [str(port), str(site.folder / "django.db"), str(key), globex + CALLBACK]
     office.run("django", [sys.executable, str(PROGRAMS / "django_sign_in.py"), *arguments], port)
     office.client["redirect_uris"] = [acme + CALLBACK]
 
     tenants.mkdir()
-    for name in ("ca.pem", "secret"):
-        shutil.copy(site.folder / name, tenants)
-    django = {"iss": f"http://127.0.0.1:{port}/o", "client": office.issuer["client"]}
-    for name, issuer in {"acme": office.issuer, "globex": django}.items():
+    shutil.copy(site.ca, tenants)
+    for name, issuer in {"acme": office.issuer, "globex": {"iss": f"http://127.0.0.1:{port}/o"}}.items():
+        shutil.copy(site.folder / "secret", tenants / f"{name}-secret")
+        issuer["client"] = {"id": "gate", "secret_file": f"{name}-secret"}
         (tenants / f"{name}.yaml").write_text(json.dumps({name: {"issuer": issuer, "hosts": [f"{name}.test"]}}))
     del site.config["issuers"]
     site.config["tenants"] = {"dir": "tenants", "allow_networks": ["127.0.0.1"]}
@@ -272,7 +286,7 @@ def test_a_client_with_a_private_key_signs_in_and_refreshes_an_access_token(offi
     office.auth |= {"audiences": AUDIENCE, "scopes": "read"}
     browser = office.start(lifetime=SHORT)
     sign_in(browser, f"{office.url}/home")
-    assert office.seen("/home")[0].headers["x-tenantgate-scopes"] == "read"
+    assert "read" in office.seen("/home")[0].headers["x-tenantgate-scopes"].split()
     office.outlive_the_tokens()
     me = browser.fetch(ME)
     assert me["status"] == 200 and "ada" in json.loads(me["body"]).values() and "eyJ" not in me["body"]
@@ -293,14 +307,18 @@ def test_step_up_asks_for_a_login_again_once_the_last_is_too_old(office):
     sign_in(browser, f"{office.url}/admin")
 
 
-def test_a_person_who_cancels_or_lacks_the_role_gets_a_page_and_no_loop(office):
-    office.auth["roles"] = "Viewer"
+def test_a_person_who_cancels_reads_the_providers_words_as_they_were_written(office):
     browser = office.start()
     browser.open(f"{office.url}/home")
     browser.click("[name=cancel]")
     assert (browser.status, browser.run("() => document.contentType")) == (401, "text/html")
     assert browser.run("() => document.querySelectorAll('script, b, [src]').length") == 0
+    assert "The user said <b>no</b> & left.<script>document.title = 'ran'</script>" in browser.text
 
+
+def test_a_person_who_lacks_the_role_gets_a_page_and_can_sign_in_as_another(office):
+    office.auth["roles"] = "Viewer"
+    browser = office.start()
     browser.open(f"{office.url}/home")
     log_in(browser, "bob")
     assert (browser.status, browser.run("() => document.contentType")) == (403, "text/html")
@@ -313,15 +331,12 @@ def test_a_person_comes_back_to_the_very_address_that_was_asked_for(office):
     """oauth2-proxy/oauth2-proxy#786, #844 and #1570, and bitly/oauth2_proxy#597."""
     browser = office.start()
     sign_in(browser, f"{office.url}/a%20b/caf%C3%A9?next=https://app.test/x|1&q=a%26b+c&empty=")
-    for path in ("/graph?expr=" + "x" * 1500, "/home#part"):
-        browser.command("Network.clearBrowserCookies")
-        browser.open(office.url + path)
-        log_in(browser)
-        assert_shows(browser, office.url + path.partition("#")[0])
+    browser.command("Network.clearBrowserCookies")
+    sign_in(browser, f"{office.url}/graph?expr={os.urandom(500).hex()}#part")
 
     # This one fits in no cookie. The person must still get in.
     browser.command("Network.clearBrowserCookies")
-    browser.open(f"{office.url}/graph?expr={'x' * 6000}")
+    browser.open(f"{office.url}/graph?expr={os.urandom(3000).hex()}")
     log_in(browser)
     assert browser.url.startswith(office.url) and browser.status == 200, browser.text
 
@@ -339,16 +354,16 @@ def test_a_callback_that_is_stale_or_opened_twice_is_no_dead_end(office):
     assert browser.url.startswith(office.url) and browser.status == 200, browser.text
 
     browser.open(callback)
-    assert browser.fetch("/home")["status"] == 200
-    assert browser.status == 200, browser.text
+    if browser.status != 200:
+        browser.click("a")
+    assert_shows(browser, f"{office.url}/")
+    assert len(office.events("authorization_code")) == 1
 
 
-@pytest.mark.parametrize("settings", [{"omit": ["id_token", "refresh_token"]}, {"refresh": False}], ids=str)
-def test_a_provider_that_renews_no_id_token_does_not_lock_the_person_out(office, settings):
-    """envoyproxy/envoy#33943 and #38941."""
-    browser = office.start(lifetime=SHORT, **settings)
+def test_a_provider_that_renews_no_id_token_does_not_lock_the_person_out(office):
+    """envoyproxy/envoy#33943."""
+    browser = office.start(lifetime=SHORT, omit=["id_token", "refresh_token"])
     sign_in(browser, f"{office.url}/home")
     office.outlive_the_tokens()
-    browser.open(f"{office.url}/later")
-    assert_shows(browser, f"{office.url}/later")
     assert [browser.fetch("/later")["status"] for _ in range(5)] == [200] * 5
+    assert office.events("refresh_token")

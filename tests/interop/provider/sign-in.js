@@ -1,9 +1,10 @@
 // oidc-provider with a login form, rotating refresh tokens and both kinds of logout. Any name signs in.
 //   node sign-in.js PORT SETTINGS_JSON
-// It serves TLS with the folder's cert.pem and key.pem. GET /events lists its grants and its back-channel calls.
-// Settings: `client` (the metadata of the client gate), `lifetime` (of tokens, in seconds), `refresh` (false for no
-// refresh tokens), and `omit` (members to leave out of the answer to a refresh).
-import { generateKeyPairSync } from "node:crypto";
+// It serves TLS with the folder's cert.pem and key.pem, and signs with its provider.pem.
+// GET /events lists its grants and its back-channel calls.
+// Settings: `client` (the metadata of the client gate), `lifetime` (of tokens, in seconds), and `omit` (members
+// to leave out of the answer to a refresh).
+import { createPrivateKey } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { Agent, createServer } from "node:https";
 import { text } from "node:stream/consumers";
@@ -12,7 +13,7 @@ import Provider from "oidc-provider";
 
 const API = "https://api.example.com";
 const port = Number(process.argv[2]);
-const { client, lifetime = 600, refresh = true, omit = [] } = JSON.parse(process.argv[3]);
+const { client, lifetime = 600, omit = [] } = JSON.parse(process.argv[3]);
 const events = [];
 
 // The library's own pages load a font from the internet.
@@ -23,7 +24,7 @@ const roles = (name) => (name === "ada" ? ["Viewer"] : []);
 
 const provider = new Provider(`https://127.0.0.1:${port}`, {
   clients: [{ client_id: "gate", grant_types: ["authorization_code", "refresh_token"], ...client }],
-  jwks: { keys: [generateKeyPairSync("rsa", { modulusLength: 2048 }).privateKey.export({ format: "jwk" })] },
+  jwks: { keys: [createPrivateKey(readFileSync("provider.pem")).export({ format: "jwk" })] },
   claims: { openid: ["sub", "roles"], profile: ["name"] },
   findAccount: (_context, sub) => ({ accountId: sub, claims: () => ({ sub, name: sub, roles: roles(sub) }) }),
   features: {
@@ -43,7 +44,7 @@ const provider = new Provider(`https://127.0.0.1:${port}`, {
   renderError: (context, { error, error_description }) => (context.body = page(error, error_description)),
   httpOptions: () => ({ agent: new Agent({ ca: readFileSync("ca.pem") }), signal: AbortSignal.timeout(30_000) }),
   pkce: { required: () => true },
-  issueRefreshToken: () => refresh,
+  issueRefreshToken: () => true,
   rotateRefreshToken: !omit.includes("refresh_token"),
   ttl: { AccessToken: lifetime, IdToken: lifetime },
 });
