@@ -268,6 +268,8 @@ def test_a_logout_at_the_provider_ends_the_session_through_the_back_channel(offi
     assert office.status_with(cookies) == 200
 
     browser.open(f"{office.iss}/session/end")
+    # So that, on a quiet machine, the next sign-in falls in the same second as the logout. It must outlive it.
+    time.sleep(1 - time.time() % 1)
     confirm_logout(browser)
     assert len(office.events("back-channel")) == 1
     wait_until(lambda: office.status_with(cookies) == 401, "the session to end", 3)
