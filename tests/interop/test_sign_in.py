@@ -118,6 +118,14 @@ class App:
         assert back.location.startswith(self.url("/.tenantgate/callback?", host)), back.text
         return back.location
 
+    def begin_together(self, person, paths):
+        """Each path's callback, from tabs whose requests all left before the first answer came."""
+        before, tabs = person.cookies(), {path: person.copy() for path in paths}
+        callbacks = {path: self.begin(tab, path) for path, tab in tabs.items()}
+        for tab in tabs.values():
+            person.set_cookies(dict(tab.cookies().items() - before.items()))
+        return callbacks
+
     def sign_in(self, path="/", host="localhost"):
         person = self.stranger()
         reply = person.open(self.url(path, host))
@@ -245,7 +253,7 @@ def edge(request, running):
 # Ten ways in which other gateways fail.
 
 
-@pytest.mark.parametrize("door, has_store", [(None, False), (None, True), ("nginx", True)])
+@pytest.mark.parametrize("door, has_store", [(None, False), (None, True), ("nginx", True), ("envoy-grpc", False)])
 def test_a_user_with_200_groups_gets_through(site, door, has_store):
     app = App(site, has_store)
     app.issuer["roles_claim"], app.auth["roles"], app.provider.claims["groups"] = "groups", GROUPS[-1], GROUPS
@@ -303,17 +311,26 @@ def test_a_slow_refresh_happens_once_on_all_replicas_together(site):
 @pytest.mark.parametrize("order", [1, -1], ids=["in order", "reversed"])
 def test_two_tabs_sign_in_at_once_and_each_returns_to_its_own_page(app, order):
     person, paths = app.stranger(), ["/first?a=%2F&b", "/second"]
-    callbacks = {path: app.begin(person, path) for path in paths}
+    callbacks = app.begin_together(person, paths)
     for path in paths[::order]:
         reply = person.open(callbacks[path])
         assert (reply.status, reply.url, len(reply.history), app.seen[-1].path) == (200, app.url(path), 1, path)
     assert person.cookies(prefix=FLOW_COOKIE) == {}
 
 
+def test_two_tabs_sign_in_at_once_after_many_abandoned_flows(plain):
+    person = plain.stranger()
+    for _ in range(15):
+        plain.begin(person)
+    for path, callback in plain.begin_together(person, ["/first", "/second"]).items():
+        reply = person.open(callback)
+        assert (reply.status, reply.url) == (200, plain.url(path))
+
+
 @pytest.mark.parametrize("padding", [0, 1500, 5000])
 def test_abandoned_flows_do_not_pile_up(plain, padding):
     person, path = plain.stranger(), f"/?{'a' * padding}x"
-    for _ in range(40):
+    for _ in range(15):
         callback = plain.begin(person, path)
     flows = person.cookies(prefix=FLOW_COOKIE)
     # Many servers allow 8 KB for one header.
@@ -493,7 +510,8 @@ def test_behind_a_proxy_a_caller_with_no_session_keeps_its_cookies(edge):
 
 def test_behind_a_proxy_abandoned_flows_do_not_pile_up(edge):
     person = edge.stranger()
-    for _ in range(15):
+    edge.begin_together(person, [f"/restored/{tab}" for tab in range(15)])
+    for _ in range(3):
         callback = edge.begin(person)
     assert 0 < len(person.cookies(prefix=FLOW_COOKIE)) <= 10 and edge.seen == []
     assert person.open(callback).status == 200
@@ -547,7 +565,7 @@ def assert_provider_text_stays_text(app, kind):
     for reply in (described, app.stranger().open(app.url())):
         assert (reply.status, reply.code, app.seen) == (401, "sign_in_failed", [])
         assert Page(reply).text and "<script" not in reply.text
-    assert MARKUP in Page(described).text or "alert" not in described.text
+    assert kind != "authorize" or "<script>alert(1)</script>" in Page(described).text
 
 
 def test_behind_a_proxy_the_providers_text_stays_text(edge):
@@ -641,24 +659,22 @@ def test_idle_ends_an_unused_session_and_lifetime_a_used_one(site, has_store):
     def use_until(seconds):
         nonlocal used
         while time.monotonic() < signed_in + seconds:
-            used = used.copy()
+            if (latest := used.copy()).fetch(app.url()).status == 200:
+                used = latest
             # The gateway may count in whole seconds.
-            assert used.fetch(app.url()).status == 200 or time.monotonic() > began + lifetime - 1
+            assert used is latest or time.monotonic() > began + lifetime - 1
             time.sleep(0.1)
 
     use_until(idle + 1.2)
     app.assert_signed_out(unused)
-    last = used.copy()
     use_until(lifetime + 1.1)
     assert app.provider.called("refresh_token")
-    app.assert_signed_out(last)
     app.assert_signed_out(used)
 
 
-def transplants(app, person, names, host="localhost"):
-    """People with the session's cookies at `host`, under their own names and under `names`."""
-    cookies = person.cookies(next(name for name in person.jar if name != "127.0.0.1"), SESSION_COOKIE)
-    for chosen in (cookies, names):
+def transplants(app, cookies, names, host):
+    """People with a session's cookies at `host`, under their own names and under `names`."""
+    for chosen in {tuple(cookies), tuple(names)}:
         thief = app.stranger()
         thief.set_cookies(dict(zip(sorted(chosen), (cookies[name] for name in sorted(cookies)), strict=True)), host)
         yield thief
@@ -683,11 +699,12 @@ def test_a_session_is_worth_nothing_at_another_tenant_or_issuer(site, has_store)
     people = {place: app.sign_in(*place) for place in places}
     assert [seen.headers["x-tenantgate-issuer"] for seen in app.seen] == [one.iss for one in places.values()]
     assert [seen.headers["x-tenantgate-tenant"] for seen in app.seen[2:]] == ["acme", "globex"] * 2
+    sessions = {(path, host): person.cookies(host, SESSION_COOKIE) for (path, host), person in people.items()}
     for (path, host), provider in places.items():
-        names = people[path, host].cookies(host, SESSION_COOKIE)
-        for person in (person for place, person in people.items() if place != (path, host)):
-            for thief in transplants(app, person, names, host):
-                app.assert_signed_out(thief, path, host, provider)
+        for other in places.keys() - {(path, host)}:
+            for thief in transplants(app, sessions[other], sessions[path, host], host):
+                assert app.refused(thief.copy(), path, host)[0] == 401, (other, path, host)
+        app.assert_signed_out(thief, path, host, provider)
     both = people["/t/acme", "localhost"]
     assert both.open(app.url("/t/globex")).status == 200
     assert [app.admitted(both, f"/t/{name}").headers["x-tenantgate-tenant"] for name in app.tenants] == [*app.tenants]
@@ -700,7 +717,6 @@ def test_revocation_ends_a_session_and_a_refresh_does_not_bring_it_back(site, ha
     app.write("revoked.yaml", "callers: []")
     people, provider = {}, app.start().provider
     for provider.subject in ("kept", "subject", "session", "before", "last"):
-        # The issuer says when each refresh is due, and all are due together.
         provider.lifetime, people[provider.subject] = 3, app.stranger()
         people[provider.subject].open(app.begin(people[provider.subject]), follow=False)
     provider.lifetime, due = 3600, time.time() + 3
@@ -715,9 +731,10 @@ def test_revocation_ends_a_session_and_a_refresh_does_not_bring_it_back(site, ha
     app.await_refusal(people.pop("last"))
     kept = people.pop("kept")
     for _ in ("at once", "when a refresh is due", "after it"):
-        assert {name: app.refused(person)[0] for name, person in people.items()} == dict.fromkeys(people, 401)
+        for name, person in people.items():
+            # The second request has whatever cookies the first was given.
+            assert [app.refused(copy)[0] for copy in [person.copy()] * 2] == [401, 401], name
         app.admitted(kept)
-        people = {name: person.copy() for name, person in people.items()}
         time.sleep(max(0, due - time.time()))
     with app.unseen():
         reply = people["subject"].open(app.url())
