@@ -88,8 +88,15 @@ impl<'p> AuthContext<'_, 'p> {
                     match self.identify_person(policy, &resumed, issuer, body, trace).await {
                         Ok(identity) => {
                             resumed.cookies = cookies;
-                            let extras = Extras { session: Some(resumed), credential: Vec::new() };
-                            return Ok(Pass { identity: Some(identity), reported: None, extras: Some(extras.into()) });
+                            let extras = Extras {
+                                session: Some(resumed),
+                                credential: Vec::new(),
+                            };
+                            return Ok(Pass {
+                                identity: Some(identity),
+                                reported: None,
+                                extras: Some(extras.into()),
+                            });
                         }
                         Err(refusal) => refusal,
                     }
@@ -107,10 +114,16 @@ impl<'p> AuthContext<'_, 'p> {
             trace.fail(&refusal);
         }
         if !is_a_guest && policy.mode != Mode::Report {
-            refusal.headers.extend(cookies.into_iter().map(|line| (header::SET_COOKIE, line)));
+            refusal
+                .headers
+                .extend(cookies.into_iter().map(|line| (header::SET_COOKIE, line)));
             return Err(refusal);
         }
-        Ok(Pass { identity: None, reported: (!is_a_guest).then_some(refusal), extras: None })
+        Ok(Pass {
+            identity: None,
+            reported: (!is_a_guest).then_some(refusal),
+            extras: None,
+        })
     }
 
     async fn identify_person(

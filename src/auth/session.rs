@@ -12,8 +12,8 @@ use super::{AuthContext, Check, Policy, Principal, Trace};
 use crate::error::{Code, Refusal, TokenPosition};
 use crate::issuer::{Client, Issuer, LONGEST_CALL, TokenShape, same_tenant};
 use crate::jose::{self, Claims, Jws};
-use crate::session::{Renewal, Session, Ticket, Tokens};
 use crate::revocation::Facts;
+use crate::session::{Renewal, Session, Ticket, Tokens};
 use crate::tenant::Listing;
 
 /// A request whose token is still valid waits this long for the next one.
@@ -62,7 +62,10 @@ impl Resumed {
     /// What a revocation can name this session by: its sign-in, and its primary as if that were as old.
     pub(crate) fn facts<'a>(&'a self, primary: &'a Principal<'_>) -> [Facts<'a>; 2] {
         let ticket = &self.session.ticket;
-        [holder_facts(ticket, &self.claims, primary.shape()), primary.facts_at(Some(ticket.issued))]
+        [
+            holder_facts(ticket, &self.claims, primary.shape()),
+            primary.facts_at(Some(ticket.issued)),
+        ]
     }
 
     pub(super) fn presented(&self) -> Presented<'_> {
@@ -89,7 +92,10 @@ impl Policy {
         let signs_in = |own: &SignIn| {
             own.token == SessionToken::Id && (own.has_issuer(issuer) || (own.asks_tenants_own && issuer.is_a_customers))
         };
-        let is_for = |client: &Arc<Client>| client.is_the_audience_of(claims) || (self.audiences.is_empty() && issuer.shape.audiences(claims).all(str::is_empty));
+        let is_for = |client: &Arc<Client>| {
+            client.is_the_audience_of(claims)
+                || (self.audiences.is_empty() && issuer.shape.audiences(claims).all(str::is_empty))
+        };
         self.sign_in.as_deref().is_some_and(signs_in) && issuer.client.as_ref().is_some_and(is_for)
     }
 
@@ -132,19 +138,33 @@ impl<'p> AuthContext<'_, 'p> {
         let with_its_issuer = |session: Arc<Session>| {
             let ticket = &session.ticket;
             // A route that names no one tenant takes the session of any whom its rules allow.
-            let own = self.tenants.find(ticket.tenant.as_deref()).filter(|_| sign_in.asks_tenants_own);
-            let issuer = own_issuers(own).chain(usual).find(|issuer| has_client(issuer, &ticket.client_key))?;
+            let own = self
+                .tenants
+                .find(ticket.tenant.as_deref())
+                .filter(|_| sign_in.asks_tenants_own);
+            let issuer = own_issuers(own)
+                .chain(usual)
+                .find(|issuer| has_client(issuer, &ticket.client_key))?;
             let fits = tenant.is_none_or(|tenant| ticket.tenant.as_deref().is_some_and(|own| same_tenant(own, tenant)))
                 && (ticket.has_access_token || sign_in.token == SessionToken::Id)
                 && sign_in.scopes.iter().all(|scope| ticket.scopes.contains(scope));
             fits.then_some((session, issuer))
         };
-        let all = self.trust.sessions.iter().flat_map(|own| own.presented(&self.request.headers, self.target.host.name()));
+        let all = self
+            .trust
+            .sessions
+            .iter()
+            .flat_map(|own| own.presented(&self.request.headers, self.target.host.name()));
         all.filter_map(with_its_issuer).collect()
     }
 
     /// Brings a session's tokens up to date, unless its holder is revoked or suspended. Returns `None` if it has ended.
-    pub(crate) async fn resume(&self, session: &Arc<Session>, issuer: &Arc<Issuer>, kind: SessionToken) -> Result<Option<Resumed>, Refusal> {
+    pub(crate) async fn resume(
+        &self,
+        session: &Arc<Session>,
+        issuer: &Arc<Issuer>,
+        kind: SessionToken,
+    ) -> Result<Option<Resumed>, Refusal> {
         let Some(sessions) = &self.trust.sessions else {
             return Ok(None);
         };
@@ -193,7 +213,13 @@ impl<'p> AuthContext<'_, 'p> {
             (&self.request.headers, self.target.host.name()),
             self.now,
         );
-        Ok(tokens.claims(ticket).map(|claims| Resumed { session: Arc::clone(session), tokens, claims, kind, cookies }))
+        Ok(tokens.claims(ticket).map(|claims| Resumed {
+            session: Arc::clone(session),
+            tokens,
+            claims,
+            kind,
+            cookies,
+        }))
     }
 
     /// Makes the checks that bind a session on every route. Returns `None` if its issuer no longer takes its ID token.
@@ -211,7 +237,10 @@ impl<'p> AuthContext<'_, 'p> {
         let holder = Principal::Issued(Arc::clone(&token), issuer);
         let listing = self.tenants.of_caller(holder.tenant(), Some(issuer), holder.claims());
         self.check_tenant_entry(TokenPosition::Primary, listing, Some(issuer), &mut Trace::default())
-            .and_then(|()| self.auth_state.check_revocations(self.revoked, || holder_facts(ticket, &token, &issuer.shape)))
+            .and_then(|()| {
+                self.auth_state
+                    .check_revocations(self.revoked, || holder_facts(ticket, &token, &issuer.shape))
+            })
             .map_err(|refusal| self.sign(refusal, &holder))?;
         Ok(Some(holder))
     }
@@ -221,7 +250,7 @@ impl<'p> AuthContext<'_, 'p> {
         &self,
         policy: &'p Policy,
         resumed: &Resumed,
- issuer: &'p Issuer,
+        issuer: &'p Issuer,
         trace: &mut Trace,
     ) -> Result<Principal<'p>, Refusal> {
         let (position, claims) = (TokenPosition::Primary, &resumed.claims);

@@ -95,8 +95,18 @@ impl<'a> Evaluator<'a> {
     }
 
     /// Gives a person who opens a page a redirect to sign in, or a page with the refusal. All others keep theirs.
-    pub(crate) async fn turn_away(&self, head: &Parts, matched: &Matched<'a>, refusal: Refusal) -> Result<Box<Response<Bytes>>, Refusal> {
-        match matched.route.access.policy().and_then(|own| Some((own, own.sign_in_for(head)?))) {
+    pub(crate) async fn turn_away(
+        &self,
+        head: &Parts,
+        matched: &Matched<'a>,
+        refusal: Refusal,
+    ) -> Result<Box<Response<Bytes>>, Refusal> {
+        match matched
+            .route
+            .access
+            .policy()
+            .and_then(|own| Some((own, own.sign_in_for(head)?)))
+        {
             Some(policy) if !self.is_dry_run && sign_in::is_a_navigation(head) => {
                 let context = || self.context(head, &matched.target);
                 Box::pin(async { sign_in::turn_away(&context(), policy, refusal).await.map(Box::new) }).await

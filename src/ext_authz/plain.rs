@@ -22,6 +22,12 @@ const ORIGINAL_URL: HeaderName = HeaderName::from_static("x-original-url");
 pub(super) const ORIGINAL_BODY: HeaderName = HeaderName::from_static("x-original-body");
 const FORWARDED_METHOD: HeaderName = HeaderName::from_static("x-forwarded-method");
 const FORWARDED_URI: HeaderName = HeaderName::from_static("x-forwarded-uri");
+const COOKIE_LINES: [&str; 4] = [
+    "set-cookie",
+    "x-tenantgate-cookie-2",
+    "x-tenantgate-cookie-3",
+    "x-tenantgate-cookie-4",
+];
 const NO_BODY: &str = "The route must read this request's body, and the proxy's question does not carry it";
 /// A refusal of this size, with its other headers, fits nginx's default buffer of 4 KB.
 const LONGEST_BODY_IN_A_HEADER: usize = 1500;
@@ -197,8 +203,9 @@ pub(crate) fn relayable(dialect: Option<Dialect>, mut refusal: Response<Bytes>) 
         *refusal.status_mut() = StatusCode::FORBIDDEN;
     }
     // Some versions of nginx relay the first line, and others join them into one that no browser can read.
-    if let Some(first) = refusal.headers().get(header::SET_COOKIE).cloned() {
-        refusal.headers_mut().insert(header::SET_COOKIE, first);
+    let cookies = Vec::from_iter(refusal.headers().get_all(header::SET_COOKIE).iter().cloned());
+    for (name, line) in COOKIE_LINES.into_iter().zip(cookies) {
+        refusal.headers_mut().insert(name, line);
     }
     let body = refusal.body().trim_ascii();
     if let Some(body) = HeaderValue::from_bytes(body)

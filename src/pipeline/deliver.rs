@@ -57,7 +57,11 @@ impl Pipeline<'_> {
     /// Returns whether a revocation can now end the exchange. Report mode refuses nothing, so it ends nothing either.
     fn list_stream(&self, matched: &Matched<'_>, pass: &Pass<'_>, exchange: &Arc<Exchange>) -> bool {
         let identity = pass.identity().filter(|_| !matched.route.access.is_reporting());
-        let add = |identity| self.services.streams.add(self.peer.worker, exchange, identity, pass.session());
+        let add = |identity| {
+            self.services
+                .streams
+                .add(self.peer.worker, exchange, identity, pass.session())
+        };
         identity.map(add).is_some()
     }
 

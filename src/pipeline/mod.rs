@@ -110,13 +110,18 @@ impl<'a> Pipeline<'a> {
             };
             match headers.flatten() {
                 Ok(headers) => pass.set_credential(headers),
-                Err(refusal) if route.access.is_reporting() && refusal.code.entry().status.is_client_error() => pass.waive(refusal),
+                Err(refusal) if route.access.is_reporting() && refusal.code.entry().status.is_client_error() => {
+                    pass.waive(refusal)
+                }
                 Err(refusal) => checked = Err(refusal),
             }
         }
         if let Err(refusal) = checked {
             return Err(match evaluator.turn_away(head, &request.matched, refusal).await {
-                Ok(redirect) => Stopped { response: request.answer(*redirect, record).into(), is_refusal: false },
+                Ok(redirect) => Stopped {
+                    response: request.answer(*redirect, record).into(),
+                    is_refusal: false,
+                },
                 Err(refusal) => request.refuse_caller(refusal, &pass, record),
             });
         }

@@ -33,7 +33,13 @@ impl Streams {
         Self((0..workers).map(|_| Mutex::default()).collect())
     }
 
-    pub(super) fn add(&self, worker: usize, exchange: &Arc<Exchange>, identity: &Identity<'_>, session: Option<&Resumed>) {
+    pub(super) fn add(
+        &self,
+        worker: usize,
+        exchange: &Arc<Exchange>,
+        identity: &Identity<'_>,
+        session: Option<&Resumed>,
+    ) {
         exchange.expect_shedding();
         let of_session = session.into_iter().flat_map(|own| own.facts(&identity.primary));
         let facts = identity.principals().map(Principal::facts).chain(of_session);

@@ -40,14 +40,17 @@ pub(super) fn show(response: &mut Response<Bytes>, refusal: &Refusal, link: &str
         _ if status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS => "Please try again shortly",
         _ => "You cannot open this page",
     };
-    let mut content = format!("<p>{}.", escape(&refusal.reason));
+    let mut content = format!(
+        "<p>{}.",
+        escape(&refusal.reason.replace("The token needs", "Your account needs"))
+    );
     content += &format!("<p><a href=\"{}\">Try again</a>", escape(link));
     if refusal.witness.is_some() {
         content += &format!(" or <a href={SIGN_OUT}>sign out</a>");
     }
     let id = escape(request_id.to_str().unwrap_or_default());
     content += &format!(
-        "<p>If you ask for help, give this: <code>{} {id}</code>",
+        "<p>If you ask for help, give this:<br><code>{} {id}</code>",
         refusal.code.name()
     );
     *response.body_mut() = whole(title, &content).into();

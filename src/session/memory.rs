@@ -51,7 +51,12 @@ impl Memory {
     }
 
     pub(super) fn keep(&self, ticket: &Ticket, tokens: &Arc<Tokens>) {
-        self.renewed.insert(party(ticket), key(&ticket.id), Arc::clone(tokens), tokens.size() as usize);
+        self.renewed.insert(
+            party(ticket),
+            key(&ticket.id),
+            Arc::clone(tokens),
+            tokens.size() as usize,
+        );
     }
 
     pub(super) fn forget(&self, id: &str) {
@@ -59,8 +64,13 @@ impl Memory {
     }
 
     pub(super) fn has_ended(&self, ticket: &Ticket) -> bool {
-        let covers = |own: &Logout<'_>| self.logouts.get(&own.digest()).is_some_and(|time| time >= ticket.issued);
-        self.signed_out.get(&key(&ticket.id)).is_some() || (!self.logouts.is_empty() && ticket.logouts().iter().any(covers))
+        let covers = |own: &Logout<'_>| {
+            self.logouts
+                .get(&own.digest())
+                .is_some_and(|time| time >= ticket.start())
+        };
+        self.signed_out.get(&key(&ticket.id)).is_some()
+            || (!self.logouts.is_empty() && ticket.logouts().iter().any(covers))
     }
 
     pub(super) fn end(&self, ticket: &Ticket) {

@@ -151,7 +151,7 @@ impl Sessions {
         Ok(())
     }
 
-    /// Ends the sessions that a logout token names, if they began no later than it was issued.
+    /// Ends the sessions that a logout token names, if they began before `issued`.
     pub(crate) async fn log_out(&self, logout: &Logout<'_>, issued: f64, has_a_budget: bool) -> Result<(), Refusal> {
         match &self.store {
             Some(store) => shared::log_out(store, logout, (issued, has_a_budget), self.lifetime)

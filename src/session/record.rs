@@ -90,6 +90,11 @@ impl Session {
 }
 
 impl Ticket {
+    /// The time that a logout must come after. An `iat` has only whole seconds, and the issuer's clock may be behind.
+    pub(super) fn start(&self) -> f64 {
+        self.began.min(self.issued + 0.999)
+    }
+
     /// The logouts that would end this session.
     pub(super) fn logouts(&self) -> [Logout<'_>; 2] {
         [

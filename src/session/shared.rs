@@ -30,7 +30,9 @@ macro_rules! within_budget {
         Script::new(concat!(
             $check,
             " local used, budget = tonumber(redis.call('GET', KEYS[#KEYS]) or 0), tonumber(ARGV[#ARGV])
-              local added = ", $added, "
+              local added = ",
+            $added,
+            "
               if budget > 0 and added > 0 then
                 if used + added > budget then return 0 end
                 redis.call('SET', KEYS[#KEYS], used + added, 'PX', ARGV[#ARGV - 1])
@@ -101,11 +103,16 @@ fn lease_key(ticket: &Ticket, tokens: &Tokens) -> String {
 fn budget(client: (&str, &str), has_a_budget: bool, lifetime: f64) -> (String, [String; 2]) {
     let period = sha256(&((unix_now() / lifetime) as u64).to_be_bytes());
     let bytes = if has_a_budget { BUDGET_BYTES } else { 0 };
-    (key("budget", client, &period), [milliseconds(lifetime), bytes.to_string()])
+    (
+        key("budget", client, &period),
+        [milliseconds(lifetime), bytes.to_string()],
+    )
 }
 
 fn check_budget(is_within: bool) -> Result<(), String> {
-    is_within.then_some(()).ok_or_else(|| "this issuer has added 64 MiB to the store within one `lifetime`".into())
+    is_within
+        .then_some(())
+        .ok_or_else(|| "this issuer has added 64 MiB to the store within one `lifetime`".into())
 }
 
 fn milliseconds(seconds: f64) -> String {
@@ -120,7 +127,7 @@ impl Sessions {
         ]
         .concat();
         let idle = self.idle.min(ticket.began + self.lifetime - now);
-        let arguments = [milliseconds(idle), ticket.issued.to_string()];
+        let arguments = [milliseconds(idle), ticket.start().to_string()];
         let sealed: Option<String> = store.run(&LOAD, &keys, &arguments).await;
         let sealed = sealed.ok_or_else(|| store_failed("the store gave no answer within its timeout".into()))?;
         let session = self.open(&format!("store {}", ticket.id), sealed.as_bytes());
@@ -153,10 +160,22 @@ impl Sessions {
             Write::InPlaceOf(text) => text,
         };
         let [life, idle] = [ticket.began + self.lifetime - now, self.idle].map(milliseconds);
-        let (budget_key, [period, bytes]) = budget((&ticket.iss, &ticket.client_id), ticket.has_a_budget, self.lifetime);
-        let arguments = [&*sealed.ok_or("cannot seal the session")?, &life, &idle, condition, &period, &bytes];
+        let (budget_key, [period, bytes]) =
+            budget((&ticket.iss, &ticket.client_id), ticket.has_a_budget, self.lifetime);
+        let arguments = [
+            &*sealed.ok_or("cannot seal the session")?,
+            &life,
+            &idle,
+            condition,
+            &period,
+            &bytes,
+        ];
         let [session, active] = session_keys(ticket, &ticket.id);
-        check_budget(store.run_aside(&SAVE, &[&session, &active, &budget_key], &arguments).await?)
+        check_budget(
+            store
+                .run_aside(&SAVE, &[&session, &active, &budget_key], &arguments)
+                .await?,
+        )
     }
 }
 
@@ -168,10 +187,19 @@ pub(super) async fn end(store: &Store, ticket: &Ticket) -> Result<(), String> {
         .await
 }
 
-pub(super) async fn log_out(store: &Store, logout: &Logout<'_>, (issued, has_a_budget): (f64, bool), lifetime: f64) -> Result<(), String> {
+pub(super) async fn log_out(
+    store: &Store,
+    logout: &Logout<'_>,
+    (issued, has_a_budget): (f64, bool),
+    lifetime: f64,
+) -> Result<(), String> {
     let (budget_key, [period, bytes]) = budget((logout.iss, logout.client_id), has_a_budget, lifetime);
     let arguments = [&*issued.to_string(), &period, &bytes];
-    check_budget(store.run_aside(&LOG_OUT, &[&logout_key(logout), &budget_key], &arguments).await?)
+    check_budget(
+        store
+            .run_aside(&LOG_OUT, &[&logout_key(logout), &budget_key], &arguments)
+            .await?,
+    )
 }
 
 /// Claims the right to spend this refresh token. A lease that succeeded is never given back.

@@ -26,8 +26,14 @@ impl Lanes {
     /// `terms` has the width of one party's lane. Its limit on turns in vain is for all together.
     pub(crate) fn new(terms: Terms) -> Self {
         Self {
-            of_each: Terms { most_in_vain: None, ..terms },
-            all: Turns::new(Terms { width: terms.width * FULL_LANES, ..terms }),
+            of_each: Terms {
+                most_in_vain: None,
+                ..terms
+            },
+            all: Turns::new(Terms {
+                width: terms.width * FULL_LANES,
+                ..terms
+            }),
             lanes: Mutex::default(),
         }
     }
@@ -35,7 +41,10 @@ impl Lanes {
     pub(crate) async fn take(&self, caller: Caller) -> Option<LaneTurn> {
         let lane = self.lane_of(caller.party());
         let own = lane.take(caller, 1).await?;
-        Some(LaneTurn { of_all: self.all.take(caller, 1).await?, _own: (own, lane) })
+        Some(LaneTurn {
+            of_all: self.all.take(caller, 1).await?,
+            _own: (own, lane),
+        })
     }
 
     fn lane_of(&self, party: Party) -> Arc<Turns> {

@@ -18,7 +18,7 @@ pub(crate) use aside::Aside;
 pub(crate) use caller::{Caller, Party, Standing};
 pub(crate) use eviction::Eviction;
 pub(crate) use lanes::Lanes;
-pub(crate) use table::Table;
 pub(crate) use ledger::Ledger;
 pub(crate) use pool::{Holding, Pool};
+pub(crate) use table::Table;
 pub(crate) use turns::{Terms, Turn, Turns};

@@ -26,7 +26,10 @@ impl<V: Clone> Table<V> {
             ledger: Ledger::new(),
             next_ticket: u64::MAX,
         };
-        Self { room, state: state.into() }
+        Self {
+            room,
+            state: state.into(),
+        }
     }
 
     pub(crate) fn is_empty(&self) -> bool {

@@ -69,7 +69,8 @@ fn read_logout(claims: &Claims, now: f64, skew: f64) -> Result<((&'static str, &
     let claim = named("sid")
         .or_else(|| named("sub"))
         .ok_or_else(|| invalid("has neither sid nor sub"))?;
-    Ok((claim, issued))
+    // The logout took place within the second of its `iat`, and before it arrived.
+    Ok((claim, now.min(issued + 1.0)))
 }
 
 fn invalid(fault: &str) -> Refusal {

@@ -11,6 +11,7 @@ use super::{Visit, issuer_failed, parameter};
 use crate::error::{Code, Refusal};
 use crate::issuer::{Client, Issuer, Reply, TokenRequest, same_tenant};
 use crate::jose::{Known, random_text};
+use crate::redact::loggable;
 use crate::session::{Session, Ticket, Tokens, cookies};
 use crate::text::{quote, unix_now};
 
@@ -20,6 +21,7 @@ const FIRST_PAUSE: Duration = Duration::from_millis(500);
 /// A host's other sessions give way beyond these, so that its requests stay within what proxies take.
 const MOST_OTHER_SESSIONS: usize = 5;
 const MOST_OTHER_BYTES: usize = 12 << 10;
+const LONGEST_DESCRIPTION: usize = 160;
 const MOST_REPLACED: usize = 8;
 /// OpenID Connect sets this limit for `sub`.
 const LONGEST_ID: usize = 255;
@@ -81,7 +83,7 @@ impl Visit<'_, '_, '_> {
         let failure = match client.request_token(request).await {
             Ok(reply) => {
                 let mut lines = self.open_session(issuer, flow, reply).await?;
-                lines.extend(cookies::clear(name));
+                lines.extend(self.clear_spare_flows(Some(name)));
                 return self.redirect(&(self.origin() + &flow.return_to), lines);
             }
             Err(failure) => failure,
@@ -90,7 +92,9 @@ impl Visit<'_, '_, '_> {
             return self.begin(client, again, Some((name, failure.claims.as_deref()))).await;
         }
         if failure.is_shed {
-            return Err(Code::Overloaded.because("Too many sign-ins are waiting").caused_by(failure.cause));
+            return Err(Code::Overloaded
+                .because("Too many sign-ins are waiting")
+                .caused_by(failure.cause));
         }
         let reason = match &failure.error {
             Some(error) => format!(
@@ -131,7 +135,11 @@ impl Visit<'_, '_, '_> {
             ),
         };
         if let Some(description) = self.query("error_description") {
-            reason += &format!(". It said {}", quote(&description));
+            let readable = loggable(&description).replace(char::is_control, " ");
+            reason += &format!(
+                ". It said: {}",
+                String::from_iter(readable.chars().take(LONGEST_DESCRIPTION)).trim_end_matches(['.', ' '])
+            );
         }
         let field = |name: &str| Some(format!("{name} {}", quote(&self.query(name)?)));
         let fields = ["error", "trace_id", "correlation_id"].into_iter().filter_map(field);
@@ -163,7 +171,8 @@ impl Visit<'_, '_, '_> {
         if ids.into_iter().flatten().any(|id| id.len() > LONGEST_ID) {
             return Err(bad_token("its sub, sid or tenant is longer than 255 bytes"));
         }
-        if flow.tenant
+        if flow
+            .tenant
             .as_ref()
             .is_some_and(|expected| !tenant.is_some_and(|own| same_tenant(own, expected)))
         {

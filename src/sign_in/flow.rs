@@ -91,7 +91,7 @@ fn plan<'p>(
                 "the tenant {} has no served entry whose issuer has a `client`",
                 quote(tenant)
             ),
-            None => "neither the host nor the path names one tenant".into(),
+            None => "neither the host nor the path names one tenant, or that tenant's entry has a fault".into(),
         };
         return Err(Code::SignInFailed
             .because("No sign-in is set up for this address")
@@ -151,15 +151,25 @@ fn plan<'p>(
 /// Even the first sign-in asks for all that the route needs, so that one is enough.
 fn step_up(policy: &Policy, sign_in: &SignIn, refusal: &Refusal) -> String {
     let (mut query, rule) = (form_urlencoded::Serializer::new(String::new()), policy.step_up());
-    let token = if sign_in.token == SessionToken::Id { "id_token" } else { "access_token" };
+    let token = if sign_in.token == SessionToken::Id {
+        "id_token"
+    } else {
+        "access_token"
+    };
     let of_rule = rule.and_then(|rule| rule.acrs.as_ref());
     let of_rule = of_rule.map(|own| json!({token: {"acrs": {"essential": true, "value": own}}}).to_string());
     // An issuer that refuses an exchange may name the claims that it needs.
     let challenge = refusal.parameters.iter().find(|(name, _)| *name == "claims");
     let of_issuer = || String::from_utf8(decode_any_base64(&challenge?.1)?).ok();
     query
-        .extend_pairs(rule.filter(|own| !own.acr.is_empty()).map(|own| ("acr_values", own.acr.join(" "))))
-        .extend_pairs(rule.and_then(|own| own.max_age).map(|seconds| ("max_age", seconds.to_string())))
+        .extend_pairs(
+            rule.filter(|own| !own.acr.is_empty())
+                .map(|own| ("acr_values", own.acr.join(" "))),
+        )
+        .extend_pairs(
+            rule.and_then(|own| own.max_age)
+                .map(|seconds| ("max_age", seconds.to_string())),
+        )
         .extend_pairs(of_rule.or_else(of_issuer).map(|claims| ("claims", claims)))
         .finish()
 }
@@ -222,20 +232,25 @@ impl Visit<'_, '_, '_> {
         self.redirect(url.as_str(), lines)
     }
 
-    /// The new flow takes the name of one that gives way, since nginx relays only the first `Set-Cookie` of a refusal.
     fn cookies_of(&self, flow: &Flow, failed: Option<&[u8]>) -> Option<Vec<HeaderValue>> {
+        let name = format!("{}{}", cookies::FLOW, hex(&sha256(flow.state.as_bytes())[..4]));
+        let sealed = self.sessions.keys.seal(&format!("flow {}", self.host()), flow)?;
+        let first = cookies::line(name.as_bytes(), &sealed, FLOW_SECONDS)?;
+        Some([vec![first], self.clear_spare_flows(failed)].concat())
+    }
+
+    /// Clears the flow that has `ended`, and as many of the oldest as leave room for one more.
+    pub(super) fn clear_spare_flows(&self, ended: Option<&[u8]>) -> Vec<HeaderValue> {
         let flows = self.flows();
-        let kept = flows
+        let open = flows
             .iter()
             .rev()
             .map(|(name, _)| *name)
-            .filter(|name| Some(*name) != failed);
-        let kept: Vec<_> = kept.take(MOST_FLOWS - 1).collect();
+            .filter(|name| Some(*name) != ended);
+        let kept: Vec<_> = open.take(MOST_FLOWS - 1).collect();
         let all = cookies::named(&self.context.request.headers, cookies::FLOW).map(|own| own.name);
-        let mut spare = all.filter(|name| !kept.contains(name) && name.len() <= cookies::FLOW.len() + 8);
-        let fresh = format!("{}{}", cookies::FLOW, hex(&sha256(flow.state.as_bytes())[..4]));
-        let sealed = self.sessions.keys.seal(&format!("flow {}", self.host()), flow)?;
-        let first = cookies::line(spare.next().unwrap_or(fresh.as_bytes()), &sealed, FLOW_SECONDS)?;
-        Some([first].into_iter().chain(spare.filter_map(cookies::clear)).collect())
+        all.filter(|name| !kept.contains(name))
+            .filter_map(cookies::clear)
+            .collect()
     }
 }

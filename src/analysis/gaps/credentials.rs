@@ -276,8 +276,8 @@ fn source_gaps(new: Guarded<'_>, old: Guarded<'_>) -> Vec<Gap> {
     }
     let sees_less = were_places.iter().any(|own| !now_places.contains(own))
         || (was.sources.takes_api_keys && !sources.takes_api_keys)
- || (old.policy.sign_in.is_some() && new.policy.sign_in.is_none());
- let takes_cookies = !sources.cookies.is_empty() || new.policy.sign_in.is_some();
+        || (old.policy.sign_in.is_some() && new.policy.sign_in.is_none());
+    let takes_cookies = !sources.cookies.is_empty() || new.policy.sign_in.is_some();
     if new.policy.mode == Mode::Optional && sees_less {
         gaps.push(Gap::undecided(
             Aspect::Delivery,

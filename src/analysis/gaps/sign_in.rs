@@ -20,7 +20,7 @@ pub(super) fn sign_in_gaps(new: &Policy, old: &Policy) -> Vec<Gap> {
             asks_tenants_own,
             is_issuers_only_use: _,
             scopes,
- has_default_scopes: _,
+            has_default_scopes: _,
             token,
         } = now;
         let is_same = |was: &SignIn| {

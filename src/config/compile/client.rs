@@ -161,7 +161,11 @@ pub(super) fn credential(
     }
     if entry.grant == Grant::ClientCredentials && policy.is_some_and(|own| own.mode == Mode::Optional) {
         let cause = "guests of this optional route reach the backend with the gateway's own token";
-        loader.warn(&at.join("grant"), cause, "remove `mode`, or give guests a public route of their own");
+        loader.warn(
+            &at.join("grant"),
+            cause,
+            "remove `mode`, or give guests a public route of their own",
+        );
     }
     let audiences = loader
         .filled(&at.join("audience"), entry.audience)
@@ -178,7 +182,11 @@ pub(super) fn credential(
         .chain(resources);
     let token_url = match entry.token_url.zip(issuer.as_ref().and_then(|own| own.client.as_ref())) {
         Some((url, _)) if url.replace(TENANT_ID, "").contains(['{', '}']) => {
-            return loader.fail(&at.join("token_url"), "`token_url` has an unknown placeholder", "the only one is {tenantid}");
+            return loader.fail(
+                &at.join("token_url"),
+                "`token_url` has an unknown placeholder",
+                "the only one is {tenantid}",
+            );
         }
         Some((url, client)) => {
             key_source::url(loader, &at.join("token_url"), &url, client.source.allow_http)?;

@@ -128,7 +128,7 @@ pub(super) fn sign_in(
         issuer,
         asks_tenants_own: takes_tenant_issuers && entry.issuer.is_none(),
         scopes,
- has_default_scopes,
+        has_default_scopes,
         token: entry.token,
     }))
 }
@@ -138,16 +138,28 @@ pub(super) fn warn_of_unmeetable_rules(loader: &mut Loader<'_>, at: &At, policy:
         return;
     };
     let needs_scopes = !needs.scopes.is_empty() || !needs.scopes_any_of.is_empty();
-    let is_bound = policy.binding().is_some_and(|own| [own.dpop, own.certificate].contains(&Some(BindingMode::Required)));
+    let is_bound = policy
+        .binding()
+        .is_some_and(|own| [own.dpop, own.certificate].contains(&Some(BindingMode::Required)));
     let rules = [
-        (needs_scopes && sign_in.token == SessionToken::Id, "scopes, which an ID token lacks"),
+        (
+            needs_scopes && sign_in.token == SessionToken::Id,
+            "scopes, which an ID token lacks",
+        ),
         (is_bound, "a bound token"),
         (policy.least_auxiliaries() > 0, "auxiliary tokens"),
-        (!needs.app_roles.is_empty() && needs.roles.is_empty() && !needs_scopes, "an application's roles"),
+        (
+            !needs.app_roles.is_empty() && needs.roles.is_empty() && !needs_scopes,
+            "an application's roles",
+        ),
     ];
     for (_, needed) in rules.into_iter().filter(|(is_unmeetable, _)| *is_unmeetable) {
         let cause = format!("the route needs {needed}, so everyone who signs in is refused");
-        loader.warn(at, cause, "give people a route with other rules; for scopes, token: access will do");
+        loader.warn(
+            at,
+            cause,
+            "give people a route with other rules; for scopes, token: access will do",
+        );
     }
 }
 

@@ -54,9 +54,6 @@ struct Admitted {
 struct HeaderOption {
     #[prost(message, required, tag = "1")]
     header: Header,
-    /// Some versions of Envoy read only this older field.
-    #[prost(message, optional, tag = "2")]
-    append: Option<bool>,
     #[prost(int32, tag = "3")]
     action: i32,
 }
@@ -130,7 +127,6 @@ fn options(headers: &HeaderMap) -> Vec<HeaderOption> {
         let adds_to_the_backends = name == header::VARY || name == header::ACCESS_CONTROL_EXPOSE_HEADERS;
         HeaderOption {
             header,
-            append: None,
             action: if adds_to_the_backends { APPEND } else { OVERWRITE },
         }
     };
@@ -139,7 +135,6 @@ fn options(headers: &HeaderMap) -> Vec<HeaderOption> {
             name: header::SET_COOKIE.to_string(),
             value: String::from_utf8_lossy(line.as_bytes()).into(),
         },
-        append: Some(true),
         action: APPEND,
     };
     headers

@@ -97,7 +97,12 @@ impl Credential {
 
     /// Refuses a caller who has no token that may be shown to the issuer. This needs no call.
     pub(crate) fn check_callers(&self, pass: &Pass<'_>) -> Result<(), Refusal> {
-        for caller in pass.identity().into_iter().flat_map(Identity::principals).take(self.most_subjects()) {
+        for caller in pass
+            .identity()
+            .into_iter()
+            .flat_map(Identity::principals)
+            .take(self.most_subjects())
+        {
             let theirs = caller.issuer().ok_or_else(no_token)?;
             if !self.issuer.as_deref().is_none_or(|own| std::ptr::eq(own, theirs)) {
                 return Err(Code::IssuerNotAllowed.because("This route exchanges only the tokens of another issuer"));

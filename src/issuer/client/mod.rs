@@ -11,7 +11,7 @@ use std::time::Duration;
 pub(crate) use self::authentication::{Authentication, Registration};
 pub(crate) use self::token::{Failure, Form, LONGEST_CALL, Reply, TokenRequest};
 use super::{IssPattern, KeySource};
-use crate::share::{Terms, Lanes};
+use crate::share::{Lanes, Terms};
 
 /// Calls that fail are limited, since a stranger can cause one with a made-up code or tenant.
 const TERMS: Terms = Terms {

@@ -93,7 +93,8 @@ impl Failure {
     /// The pause before the same request is made again. One that the issuer refused needs a person to mend it.
     pub(crate) fn pause(&self) -> Duration {
         let usual = Duration::from_secs(if self.error.is_some() { 5 } else { 1 });
-        self.retry_after.map_or(usual, |asked| asked.clamp(usual, LONGEST_PAUSE))
+        self.retry_after
+            .map_or(usual, |asked| asked.clamp(usual, LONGEST_PAUSE))
     }
 }
 
@@ -120,7 +121,9 @@ impl Client {
         let has_a_place = |url: &str| with_a_place_for_the_tenant(url).contains(TENANT_ID);
         match token_url {
             Some(url) => has_a_place(url),
-            None => self.document.as_deref().is_some_and(has_a_place) || self.patterns.iter().any(|own| own.is_template()),
+            None => {
+                self.document.as_deref().is_some_and(has_a_place) || self.patterns.iter().any(|own| own.is_template())
+            }
         }
     }
 
@@ -153,14 +156,19 @@ impl Client {
         let mut pauses = PAUSES.into_iter();
         loop {
             let turn = turns.take(request.caller).await;
-            let turn = turn.ok_or_else(|| Failure { is_shed: true, ..format!("too many calls to {} are waiting", shown(&url)).into() })?;
+            let turn = turn.ok_or_else(|| Failure {
+                is_shed: true,
+                ..format!("too many calls to {} are waiting", shown(&url)).into()
+            })?;
             let answer = self.post(&url, request.form, id).await;
             match (answer, pauses.next()) {
                 (Ok(body), _) => {
                     turn.refund();
                     return read_reply(&body).map_err(|fault| format!("{} answered {fault}", shown(&url)).into());
                 }
-                (Err(failure), Some(pause)) if failure.is_passing && failure.retry_after.is_none_or(|own| own.as_secs() <= 1) => {
+                (Err(failure), Some(pause))
+                    if failure.is_passing && failure.retry_after.is_none_or(|own| own.as_secs() <= 1) =>
+                {
                     drop(turn);
                     sleep(failure.retry_after.unwrap_or_default().max(jitter(pause))).await;
                 }
@@ -211,13 +219,18 @@ impl Client {
             cause: format!("{} answered {status}{}", shown(url), oauth_error(&text)),
             is_passing,
             is_shed: false,
- retry_after: retry_after.and_then(|own| own.to_str().ok()?.parse().ok()).map(Duration::from_secs),
+            retry_after: retry_after
+                .and_then(|own| own.to_str().ok()?.parse().ok())
+                .map(Duration::from_secs),
         })
     }
 }
 
 fn with_a_place_for_the_tenant(url: &str) -> String {
-    let alias = ENTRA_ALIASES.map(|own| format!("/{own}/")).into_iter().find(|own| url.contains(own));
+    let alias = ENTRA_ALIASES
+        .map(|own| format!("/{own}/"))
+        .into_iter()
+        .find(|own| url.contains(own));
     alias.map_or_else(|| url.into(), |own| url.replacen(&own, &format!("/{TENANT_ID}/"), 1))
 }
 
@@ -231,9 +244,12 @@ fn read_reply(body: &Value) -> Result<Reply, &'static str> {
     let seconds = seconds.as_f64().or_else(|| seconds.as_str()?.parse().ok());
     Ok(Reply {
         access_token: token("access_token").ok_or("with no usable access_token")?,
-        is_bearer: !body["issued_token_type"].as_str().is_some_and(|own| own.ends_with(":refresh_token")) && body["token_type"]
+        is_bearer: !body["issued_token_type"]
             .as_str()
-            .is_none_or(|own| own.eq_ignore_ascii_case("bearer")),
+            .is_some_and(|own| own.ends_with(":refresh_token"))
+            && body["token_type"]
+                .as_str()
+                .is_none_or(|own| own.eq_ignore_ascii_case("bearer")),
         id_token: token("id_token"),
         refresh_token: token("refresh_token"),
         lifetime: seconds
