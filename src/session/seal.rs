@@ -54,3 +54,31 @@ impl Keys {
         Some((serde_json::from_slice(&json).ok()?, age > 0))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::session::Session;
+
+    /// Browsers and stores hold sessions in this format, so every later release must open this one.
+    const OF_VERSION_1: &str = "AcwLgsYAAAAAAAAAAAAAAADx8Reh9RKbxMFwIPru-uM3GBTkO19VYvC9ceh20ecYfhoVgAkgi0_8f6hXo4PlXO9LpAvOBTMxLbvx\
+        WKIBiHqiC0Z1SQCUPqUdnSRo5cA7JmKvb1pauM2Bi85MO_4k1VD2kX55KLa2tJCQPY3IM1Tcjt1pUSHqUqskt4tvtx6h9TVbre3Y\
+        sAO5Qnr60HQotsRjR9Eg4Njh1FYxm97HoUrlvOiyCCGKL3KulPpxXshv8T3F3X-QsvcmNX7izY4FUtbi-Hz5e8x0VzLbLg0UIwzE\
+        kcA-G2Dyq8u-HXwrOmHw3Mh2SOEgIKbh4imNoomg3jld38r0qNCcQxj6QghXQQZEpjU";
+
+    #[test]
+    fn a_session_of_the_first_format_opens_whole_and_only_in_its_place() {
+        let keys = Keys::new(&[vec![8; 32], vec![7; 32]]).unwrap();
+        let (session, has_an_old_key) = keys.open::<Session>("session host", OF_VERSION_1.as_bytes()).unwrap();
+        let (ticket, tokens) = (session.ticket, session.tokens.unwrap());
+        assert_eq!(
+            (&*ticket.sub, ticket.tenant.as_deref(), ticket.began, has_an_old_key),
+            ("ada", Some("acme"), 1.5, true)
+        );
+        assert_eq!(
+            (&*tokens.id, &*tokens.access, tokens.generation),
+            ("h.e30.s", "opaque", 2)
+        );
+        assert!(keys.open::<Session>("session other", OF_VERSION_1.as_bytes()).is_none());
+    }
+}
