@@ -13,7 +13,7 @@ from azure.identity import ClientSecretCredential
 
 def test_each_printed_command_does_what_its_comment_says(demo):
     steps = re.findall(r"^# (.*)\n(.*)$", demo.guide, re.MULTILINE)
-    assert len(steps) == 20
+    assert len(steps) == 21
     for comment, command in steps:
         output = subprocess.run(["sh", "-c", command], capture_output=True, text=True).stdout
         if promised := re.search(r": (\d{3})(?: (\w+_\w+))?", comment):

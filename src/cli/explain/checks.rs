@@ -123,8 +123,13 @@ impl Evidence<'_> {
             );
         }
         plan.extend(policy.rules.iter().map(|(_, own)| (None, Check::Rule(own.name))));
+        let is_a_session = self
+            .seen(TokenPosition::Primary)
+            .is_some_and(|own| own.token.is_of_a_session);
         let is_opaque = |position| self.trace.reached.contains(&(position, Check::Introspection));
         plan.retain(|(position, check)| match check {
+            // These were made at the sign-in.
+            Check::Format | Check::Issuer | Check::Key | Check::Signature | Check::Audience if is_a_session => false,
             Check::Introspection => is_opaque(*position),
             Check::TenantEntry => self.trace.reached.contains(&(*position, *check)),
             Check::Key | Check::Signature => !is_opaque(*position) && !self.decision.trust.takes_given_credentials,
@@ -205,6 +210,9 @@ impl Evidence<'_> {
     }
 
     fn credential_values(&self) -> Values {
+        if self.policy.sign_in_for(self.decision.request).is_some() {
+            return (None, Some("a session, since there is no other credential".into()));
+        }
         let (found, most) = (self.credentials(), self.policy.credentials.auxiliary_max);
         let found = found.map(|own| format!("a primary and {} auxiliary", own.auxiliary.len()));
         (found, Some(format!("a primary and up to {most} auxiliary")))

@@ -20,21 +20,7 @@ struct Browser {
 
 impl Browser {
     async fn start() -> Self {
-        let site = Site::new().await;
-        let mut command = site.command(&[
-            "demo",
-            "--dir",
-            "demo",
-            "--port",
-            "0",
-            "--admin-port",
-            "0",
-            "--issuer-port",
-            "0",
-        ]);
-        command.stdout(std::process::Stdio::null());
-        let gateway = site.launch(command).await;
-        let clients: Value = serde_json::from_str(&site.read("demo/clients.json")).unwrap();
+        let (gateway, clients) = start_demo().await;
         Self {
             gateway,
             cookies: BTreeMap::new(),
@@ -162,6 +148,22 @@ async fn a_session_counts_only_whole_on_its_host_and_until_it_is_ended() {
     ] {
         assert_refused(&browser.send(method, target, headers).await, status, code);
     }
+
+    let (name, value) = browser.cookies.first_key_value().unwrap();
+    let cookie = format!("cookie: {name}={value}");
+    let explain = [
+        "explain",
+        "--config",
+        "demo/config.yaml",
+        "-H",
+        &cookie,
+        "https://localhost/app",
+    ];
+    let report = run(browser.gateway.command(&explain)).await.text;
+    assert!(
+        report.contains("admitted") && !report.contains("not reached"),
+        "{report}"
+    );
 
     let copy = browser.cookies.clone();
     browser.cookies.values_mut().for_each(|value| value.push('A'));

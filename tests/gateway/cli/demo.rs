@@ -18,23 +18,8 @@ struct Demo {
 
 impl Demo {
     async fn start() -> Self {
-        let site = Site::new().await;
-        let mut command = site.command(&[
-            "demo",
-            "--dir",
-            "demo",
-            "--port",
-            "0",
-            "--admin-port",
-            "0",
-            "--issuer-port",
-            "0",
-        ]);
-        command.stdout(std::process::Stdio::null());
-        Self {
-            gateway: site.launch(command).await,
-            clients: serde_json::from_str(&site.read("demo/clients.json")).unwrap(),
-        }
+        let (gateway, clients) = start_demo().await;
+        Self { gateway, clients }
     }
 
     /// Later members of `parameters` replace the usual ones.

@@ -67,3 +67,22 @@ impl Gateway {
         plain(self.admin_port, "GET", path, "").await.json()
     }
 }
+
+/// Starts `tenantgate demo` in the folder `demo`, and reads its `clients.json`.
+pub(crate) async fn start_demo() -> (Gateway, Value) {
+    let site = Site::new().await;
+    let mut command = site.command(&[
+        "demo",
+        "--dir",
+        "demo",
+        "--port",
+        "0",
+        "--admin-port",
+        "0",
+        "--issuer-port",
+        "0",
+    ]);
+    command.stdout(std::process::Stdio::null());
+    let gateway = site.launch(command).await;
+    (gateway, serde_json::from_str(&site.read("demo/clients.json")).unwrap())
+}

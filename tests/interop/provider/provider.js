@@ -1,6 +1,6 @@
 // An OpenID provider on loopback.   node provider.js PORT ENCRYPTION_KEY_PEM
 // POST /rotate makes it sign with a new key, while it still publishes the old ones.
-import { createPublicKey, generateKeyPairSync } from "node:crypto";
+import { createPrivateKey, createPublicKey, generateKeyPairSync } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { createServer } from "node:http";
 import Provider from "oidc-provider";
@@ -10,7 +10,10 @@ const encrypt = { alg: "RSA-OAEP-256", enc: "A256GCM", key: createPublicKey(read
 const keys = [];
 
 function withNewKey() {
-  const { privateKey } = generateKeyPairSync("rsa", { modulusLength: 2048 });
+  // The key is read back from PEM, since Node 20 may hang as it exports one that it has just made.
+  const [publicKeyEncoding, privateKeyEncoding] = ["spki", "pkcs8"].map((type) => ({ type, format: "pem" }));
+  const pair = generateKeyPairSync("rsa", { modulusLength: 2048, publicKeyEncoding, privateKeyEncoding });
+  const privateKey = createPrivateKey(pair.privateKey);
   const kid = `key-${keys.length}`;
   keys.unshift({ ...privateKey.export({ format: "jwk" }), kid });
   const getResourceServerInfo = (_context, resource) => ({
